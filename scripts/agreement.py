@@ -10,7 +10,7 @@ import sys
 import pandas as pd
 
 import simstudy
-from simstudy.report import comparison
+from simstudy.reproduction import comparison
 
 MAIN = "scenario in ['miss10', 'miss25', 'miss45']"
 LIKELIHOOD = "method in ['whole', 'cc', 'em']"

@@ -24,11 +24,11 @@ import numpy as np  # noqa: E402
 from scipy.special import expit  # noqa: E402
 from timing import Table, print_tables, python, simulate  # noqa: E402
 
+from simstudy.config.settings import choose_scenario, parse_settings  # noqa: E402
 from simstudy.design.draw import draw  # noqa: E402
 from simstudy.design.streams import method_streams  # noqa: E402
-from simstudy.engine.settings import choose_scenario, parse_settings  # noqa: E402
 from simstudy.estimators.methods import fit, fit_many  # noqa: E402
-from simstudy.estimators.types import MISSING, Sample, Samples  # noqa: E402
+from simstudy.model.sample import MISSING, Sample, Samples  # noqa: E402
 
 METHODS = ("whole", "cc", "em", "mi")
 MISS25 = parse_settings({}, choose_scenario("miss25", {}, [])).request.scenario

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from simstudy.estimators.types import USABLE
+from simstudy.model.status import USABLE
 
 NAMED = ("miss10", "miss25", "miss45", "mar", "no_effect", "wrong_model", "cat5")
 RANDOM_DESIGNS = 60

@@ -12,11 +12,11 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that a command pays only for the libraries it needs.
 _HOMES = {
-    "fit": "simstudy.trial.api",
+    "fit": "simstudy.api.trial",
     "synthetic_trial": "simstudy.trial.synthetic",
-    "simulate": "simstudy.study",
-    "load": "simstudy.study",
-    "replay": "simstudy.study",
+    "simulate": "simstudy.api.study",
+    "load": "simstudy.api.study",
+    "replay": "simstudy.api.study",
 }
 
 __all__ = ["DataError", "SettingsError", "SimstudyError", "SimstudyWarning", "StoreError"]

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from simstudy.analysis import outputs
 from simstudy.cli import run_command
 from simstudy.errors import DataError, SettingsError
 from simstudy.files import make_folder, write_text
-from simstudy.trial import defaults, outputs
+from simstudy.trial import defaults
 
 _SIGNED = ("--na", "--levels", "--grid", "--formula", "--missing")  # whose values may start with a minus
 
@@ -137,7 +138,7 @@ def _missing_codes(given: Sequence[str]) -> list[Any]:
 
 
 def _grid(text: str) -> Any:
-    from simstudy.trial.sensitivity import MAX_POINTS, checked_grid
+    from simstudy.analysis.sensitivity import MAX_POINTS, checked_grid
 
     if ":" not in text:
         return checked_grid(_items(text))
@@ -159,10 +160,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if not given.example and given.formula is None:
         parser.error('--formula is required, as in --formula "severity ~ drug + baseline"')
 
-    from simstudy.estimators.types import USABLE
-    from simstudy.trial import analysis, synthetic
+    from simstudy.analysis import analysis
+    from simstudy.analysis.fitting import check_settings
+    from simstudy.model.status import USABLE
+    from simstudy.trial import synthetic
     from simstudy.trial.data import prepare_trial
-    from simstudy.trial.fitting import check_settings
 
     file = synthetic.PATH if given.example else given.file.expanduser()
     out = (given.out or Path(f"{file.stem}_analysis")).expanduser()
@@ -202,11 +204,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     finally:
         analysis.write(result, out, file.name)
     print(f"\nThe report is {out / 'report.html'}; the estimates and figures are beside it.", flush=True)
-    result.remarks.warn()
+    result.remarks.issue_warnings()
     if not any(each.fit.status in USABLE for each in result.fitted.values()):
         raise DataError("No method gave estimates; the warnings above say why.")
     if scenario:
-        from simstudy.trial.scenario import scenario_text, simulation_command
+        from simstudy.analysis.scenario import scenario_text, simulation_command
 
         write_text(scenario, scenario_text(result, file.name))
         print(

@@ -19,7 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--term", help="the term to tabulate and plot (default: each run's treatment)")
     options = parser.parse_args(arguments)
 
-    from simstudy.report.build import compare
+    from simstudy.report.runs.build import compare
 
     print(compare(options.runs, options.out, options.term))
     print(f"\nReport: {options.out / 'report.html'}")

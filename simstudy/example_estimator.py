@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-from simstudy.estimators.types import Sample
+from simstudy.model.sample import Sample
 
 
 def complete_case(sample: Sample, rng: np.random.Generator, maxiter: int = 200) -> dict[str, Any]:

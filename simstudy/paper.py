@@ -12,7 +12,7 @@ import time
 from collections.abc import Sequence
 
 from simstudy.cli import run_command
-from simstudy.engine import command_line
+from simstudy.config import command_line
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -15,8 +15,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from simstudy.cli import run_command
-from simstudy.engine import command_line
-from simstudy.engine.command_line import Asked
+from simstudy.config import command_line
+from simstudy.config.command_line import Invocation
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(_as_yaml(asked) if arguments.cfg else session.run(asked, began))
 
 
-def _as_yaml(asked: Asked) -> str:
+def _as_yaml(asked: Invocation) -> str:
     import yaml
 
     documents = []

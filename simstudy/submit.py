@@ -13,8 +13,8 @@ import re
 from collections.abc import Sequence
 
 from simstudy.cli import run_command
+from simstudy.config import command_line
 from simstudy.design import checks
-from simstudy.engine import command_line
 from simstudy.errors import SettingsError
 
 
@@ -25,9 +25,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--dry-run", action="store_true", help="print the job scripts, and change nothing")
     arguments = command_line.parse_arguments(parser, argv)
 
+    from simstudy.config.composition import applied, shipped
+    from simstudy.config.overrides import expand
     from simstudy.engine import slurm, submission
-    from simstudy.engine.composition import applied, shipped
-    from simstudy.engine.overrides import expand
 
     own = [each for each in arguments.settings if re.match(r"\+*(slurm[.=]|dry_run=)", each)]
     settings = [each for each in arguments.settings if each not in own]

@@ -17,7 +17,8 @@ from simstudy.design.distributions import Sampler, standard_sampler
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import data_streams
 from simstudy.errors import SettingsError
-from simstudy.estimators.types import MISSING, Floats, Samples
+from simstudy.model.arrays import Floats
+from simstudy.model.sample import MISSING, Samples
 
 # Raise it whenever the drawn data change, so that stored runs are not added to.
 GENERATOR_VERSION = 1

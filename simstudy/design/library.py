@@ -43,18 +43,18 @@ def find_scenario(name: str | Path, config_dirs: Sequence[Path] = ()) -> Path:
 
 
 def read_scenario(
-    path: Path, config_dirs: Sequence[Path] = (), _heirs: Sequence[Path] = ()
+    path: Path, config_dirs: Sequence[Path] = (), _including: Sequence[Path] = ()
 ) -> dict[str, Any]:
     """A scenario file's keys, laid over those of the scenarios that it starts from."""
-    if path.resolve() in _heirs:
+    if path.resolve() in _including:
         raise SettingsError(f"{path} starts from itself, through `defaults`.")
     own = read_yaml(path)
     own.setdefault("name", path.stem)
-    return with_defaults(own, [path.parent, *config_dirs], [*_heirs, path.resolve()])
+    return with_defaults(own, [path.parent, *config_dirs], [*_including, path.resolve()])
 
 
 def with_defaults(
-    own: dict[str, Any], config_dirs: Sequence[Path] = (), _heirs: Sequence[Path] = ()
+    own: dict[str, Any], config_dirs: Sequence[Path] = (), _including: Sequence[Path] = ()
 ) -> dict[str, Any]:
     own = dict(own)
     bases = list(checks.distinct_texts(own.pop("defaults", None) or [], "scenario.defaults"))
@@ -64,9 +64,9 @@ def with_defaults(
             spec = changed(spec, own)
             continue
         path = find_scenario(base, config_dirs)
-        if path.resolve() in _heirs and base in available("scenario"):
+        if path.resolve() in _including and base in available("scenario"):
             path = find_scenario(base)  # a user's miss25.yaml may start from the shipped one
-        inherited = read_scenario(path, config_dirs if path.parent != CONF / "scenario" else (), _heirs)
+        inherited = read_scenario(path, config_dirs if path.parent != CONF / "scenario" else (), _including)
         spec = changed(spec, {key: inherited[key] for key in inherited if key not in ("name", "title")})
     return spec
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.design.draw import draw_subjects
 from simstudy.design.scenario import Scenario
-from simstudy.estimators.types import Floats
+from simstudy.model.arrays import Floats
 
 # One population for every seed and size. The rate's standard error on it is below 0.001.
 POPULATION = 300_000

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simstudy.estimators.types import Streams
+from simstudy.model.sample import Streams
 
 
 def data_streams(seed: int, n: int, reps: Sequence[int]) -> Streams:

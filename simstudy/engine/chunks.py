@@ -16,15 +16,15 @@ from numpy.typing import NDArray
 
 from simstudy.engine.records import FORMAT_VERSION, check_format, digest
 from simstudy.errors import StoreError
-from simstudy.estimators.types import Floats
 from simstudy.files import atomic_write
+from simstudy.model.arrays import Floats
 
 COLUMNS = ("estimate", "se", "lower", "upper")
 _NAME = re.compile(r"(\d+)-(\d+)-[0-9a-f]+\.npz")
 
 
 @dataclass(frozen=True)
-class Results:
+class MethodFits:
     """One method's fits to some replicates."""
 
     status: NDArray[np.int8]  # (replicates,) positions in STATUSES
@@ -42,9 +42,9 @@ class Chunk:
     errors: Mapping[str, tuple[int, str]]  # by method: the first replicate that raised, and the message
     seconds: float
 
-    def results(self, method: str) -> Results:
+    def results(self, method: str) -> MethodFits:
         position = list(self.methods).index(method)
-        return Results(*self._arrays(f"status_{position}", f"values_{position}"))
+        return MethodFits(*self._arrays(f"status_{position}", f"values_{position}"))
 
     def missing_counts(self) -> NDArray[np.int32]:
         return self._arrays("missing")[0]
@@ -70,7 +70,7 @@ def span_of(name: str) -> range | None:
     return range(int(match[1]), int(match[2])) if match else None
 
 
-def write_chunk(chunk: Chunk, missing_counts: NDArray[np.int32], results: Mapping[str, Results]) -> None:
+def write_chunk(chunk: Chunk, missing_counts: NDArray[np.int32], results: Mapping[str, MethodFits]) -> None:
     about = {"format_version": FORMAT_VERSION, **vars(chunk)}
     del about["path"]
     arrays: dict[str, Any] = {"about": np.array(json.dumps(about).encode()), "missing": missing_counts}

@@ -10,13 +10,14 @@ import numpy as np
 
 from simstudy.design.draw import draw
 from simstudy.design.streams import method_streams
-from simstudy.engine.chunks import COLUMNS, Chunk, Results, chunk_name, write_chunk
-from simstudy.engine.estimator import Estimator
+from simstudy.engine.chunks import COLUMNS, Chunk, MethodFits, chunk_name, write_chunk
 from simstudy.engine.plan import Task
-from simstudy.engine.user_fit import fit_users
 from simstudy.errors import SettingsError
 from simstudy.estimators import methods
-from simstudy.estimators.types import ERROR, STATUSES, Samples, Streams
+from simstudy.model.sample import Samples, Streams
+from simstudy.model.status import ERROR, STATUSES
+from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.user_fit import fit_users
 
 # Covariate values drawn at once: enough to hide the cost of a call, few enough to stay in the CPU's cache.
 BATCH_VALUES = 200_000
@@ -35,7 +36,7 @@ def compute(task: Task) -> Task:
     request, n = task.request, task.n
     batch = max(1, BATCH_VALUES // (n * max(len(request.scenario.terms), 2)))
     missing_counts = []
-    parts: dict[str, list[Results]] = {method: [] for method in request.methods}
+    parts: dict[str, list[MethodFits]] = {method: [] for method in request.methods}
     errors: dict[str, tuple[int, str]] = {}
     for start in range(0, len(task.reps), batch):
         reps = task.reps[start : start + batch]
@@ -59,12 +60,12 @@ def compute(task: Task) -> Task:
     return task
 
 
-def _fit_ours(estimator: Estimator, samples: Samples, streams: Streams) -> Results:
+def _fit_ours(estimator: Estimator, samples: Samples, streams: Streams) -> MethodFits:
     fits = methods.fit_many(estimator.name, samples, streams, **estimator.options)
-    return Results(fits.status.astype(np.int8), np.array([getattr(fits, column) for column in COLUMNS]))
+    return MethodFits(fits.status.astype(np.int8), np.array([getattr(fits, column) for column in COLUMNS]))
 
 
-def _fit_users(estimator: Estimator, samples: Samples, streams: Streams) -> tuple[Results, dict[int, str]]:
+def _fit_users(estimator: Estimator, samples: Samples, streams: Streams) -> tuple[MethodFits, dict[int, str]]:
     function = estimator.load()
     status = np.full(len(samples), ERROR, dtype=np.int8)
     values = np.full((len(COLUMNS), len(samples), samples.levels - 1 + samples.x.shape[1]), np.nan)
@@ -82,10 +83,10 @@ def _fit_users(estimator: Estimator, samples: Samples, streams: Streams) -> tupl
             raise SettingsError(f"The estimator {estimator.name} cannot run here: {error}.") from error
         except (Exception, SystemExit) as error:
             raised[position] = f"{type(error).__name__}: {error}"[:300]
-    return Results(status, values), raised
+    return MethodFits(status, values), raised
 
 
-def _joined(parts: list[Results]) -> Results:
-    return Results(
+def _joined(parts: list[MethodFits]) -> MethodFits:
+    return MethodFits(
         np.concatenate([p.status for p in parts]), np.concatenate([p.values for p in parts], axis=1)
     )

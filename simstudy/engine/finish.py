@@ -20,7 +20,7 @@ def finish(
 ) -> str:
     """Write every run's outputs and every group's, and return the text for the terminal."""
     # The workers load the plotting libraries while this process writes the replicates.
-    with workers.starting("simstudy.report.figures"):
+    with workers.starting("simstudy.report.runs.figures"):
         notes = [write_outputs(store, began, how) if store.root.is_dir() else [] for store in stores]
     reports = _reports([store.folder.absolute() for store in stores], workers)
 
@@ -37,7 +37,7 @@ def finish(
 
 
 def _reports(folders: Sequence[Path], workers: Workers) -> list[str]:
-    from simstudy.report.build import build
+    from simstudy.report.runs.build import build
 
     # Whole reports side by side as far as they fill the workers; the rest share out their figures.
     together = len(folders) - len(folders) % workers.count if workers.count > 1 else 0
@@ -46,13 +46,14 @@ def _reports(folders: Sequence[Path], workers: Workers) -> list[str]:
 
 
 def _report(folder: Path) -> tuple[Path, str]:
-    from simstudy.report.build import build
+    from simstudy.report.runs.build import build
 
     return folder, build(folder)
 
 
 def _group_report(group: Group, workers: Workers) -> str:
-    from simstudy.report import build, paper
+    from simstudy.report.runs import build
+    from simstudy.reproduction import paper
 
     if group.kind == PAPER:
         return paper.build(group.folder, workers.count)

@@ -19,14 +19,15 @@ import pyarrow.parquet as pq
 import simstudy
 from simstudy.design.describe import describe, omission_note
 from simstudy.engine import plan, records
-from simstudy.engine.chunks import COLUMNS, Results
+from simstudy.engine.chunks import COLUMNS, MethodFits
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
 from simstudy.engine.survey import Progress, command, survey
 from simstudy.errors import SimstudyWarning, StoreError
 from simstudy.estimators.catalogue import METHODS
-from simstudy.estimators.types import STATUSES, Ints
 from simstudy.files import atomic_write
+from simstudy.model.arrays import Ints
+from simstudy.model.status import STATUSES
 
 Extent = dict[int, dict[str, int]]  # replicates by size and method
 
@@ -56,7 +57,7 @@ def write_outputs(store: Store, began: float, how: Mapping[str, Any]) -> list[st
     A request that was given up adds nothing, so the files are those of an undisturbed run.
     """
     progress = survey(store)
-    covered = [each for each in progress if not each.given_up]
+    covered = [each for each in progress if not each.abandoned]
     latest = covered[-1].entry.request
     estimators = {e.name: e for each in reversed(covered) for e in each.entry.request.estimators}
     request = replace(latest, estimators=tuple(estimators.values()))
@@ -154,7 +155,7 @@ def _write(writer: pq.ParquetWriter, columns: list[pa.Array]) -> None:
 
 
 def _fit_rows(
-    name: str, n: int, reps: Ints, method: str, terms: Sequence[str], fits: Results, parameters: slice
+    name: str, n: int, reps: Ints, method: str, terms: Sequence[str], fits: MethodFits, parameters: slice
 ) -> list[pa.Array]:
     width = len(terms)
     return [
@@ -218,7 +219,7 @@ def _extent_notes(store: Store, progress: Sequence[Progress], extent: Extent) ->
     if extent != _extent(store, [progress[-1].entry.request]):
         yield "The results also cover the sizes, methods and replicates that this folder held already."
     for each in progress:
-        if each.given_up:
+        if each.abandoned:
             path = store.folder / each.entry.path.relative_to(store.root.parent)
             yield (
                 f"Left out, because it was never finished: {each.summary()}. "

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from simstudy.engine.estimator import Estimator
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
-from simstudy.estimators.types import BOUNDARY
+from simstudy.model.status import BOUNDARY
+from simstudy.simulation.estimator import Estimator
 
 # Rough seconds per fit, as (fixed, per subject). They only size the chunks; no result depends on them.
 _COSTS = {"em": (6e-5, 8e-7), "firth": (5e-4, 6e-6), "mi": (5e-5, 6e-7), "mi_forest": (0.15, 1e-4)}
@@ -38,7 +38,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RequiredReplicates:
     reps: int
     mcse: float | None = None  # under target_mcse, once the replicates are all there: the largest
 
@@ -61,7 +61,7 @@ def shard_reps(request: Request, n: int, shard: int) -> range:
     return range(rep, rep + 1) if rep < request.reps else range(0)
 
 
-def wanted(store: Store, request: Request, n: int) -> Wanted:
+def wanted(store: Store, request: Request, n: int) -> RequiredReplicates:
     """How many replicates a size needs, as far as the saved ones tell.
 
     Under target_mcse each step looks only at the first so many replicates, so the steps are the same
@@ -71,11 +71,11 @@ def wanted(store: Store, request: Request, n: int) -> Wanted:
     while request.target_mcse and store.held(request, n, range(reps)).all():
         mcse = max(_largest_mcse(store, request, n, method, reps) for method in request.methods)
         if mcse <= request.target_mcse or reps >= request.max_reps:
-            return Wanted(reps, mcse)
+            return RequiredReplicates(reps, mcse)
         # A few wild fits can inflate a small sample's spread, so no step is trusted beyond fourfold.
         growth = min(max(1.02 * min(mcse / request.target_mcse, 2) ** 2, 1.05), 4)
         reps = min(10 * math.ceil(reps * growth / 10), request.max_reps)
-    return Wanted(reps)
+    return RequiredReplicates(reps)
 
 
 def _largest_mcse(store: Store, request: Request, n: int, method: str, reps: int) -> float:

@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.config.settings import MAX_REPS
 from simstudy.design import checks
 from simstudy.design.draw import draw_subjects, observe
 from simstudy.design.streams import method_streams
 from simstudy.engine.chunks import COLUMNS
-from simstudy.engine.estimator import Estimator
 from simstudy.engine.request import Request
-from simstudy.engine.settings import MAX_REPS
 from simstudy.engine.store import Store
-from simstudy.engine.user_fit import fit_users
 from simstudy.errors import SettingsError, SimstudyWarning, StoreError
 from simstudy.estimators import methods
-from simstudy.estimators.types import MISSING, STATUSES, Fit, Floats, Sample
+from simstudy.model.arrays import Floats
+from simstudy.model.fits import Fit
+from simstudy.model.sample import MISSING, Sample
+from simstudy.model.status import STATUSES
+from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.user_fit import fit_users
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,8 +8,8 @@ from typing import Any
 
 from simstudy.design.draw import GENERATOR_VERSION
 from simstudy.design.scenario import Scenario, parse_scenario
-from simstudy.engine.estimator import Estimator
 from simstudy.engine.records import digest
+from simstudy.simulation.estimator import Estimator
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from simstudy.config.command_line import Invocation
+from simstudy.config.settings import Settings, parse_jobs, parse_shards
 from simstudy.engine import groups
-from simstudy.engine.command_line import Asked
 from simstudy.engine.request import Request
-from simstudy.engine.settings import Settings, parse_jobs, parse_shards
 from simstudy.engine.store import Store, read_entry
 from simstudy.engine.survey import command, incomplete, survey
 from simstudy.errors import SettingsError, StoreError
@@ -19,7 +19,7 @@ from simstudy.errors import SettingsError, StoreError
 Admitted = list[tuple[Store, Request]]
 
 
-def check(asked: Asked) -> Admitted:
+def check(asked: Invocation) -> Admitted:
     """Refuse now what any of the folders would refuse, before one of them is touched."""
     for group in asked.groups:
         group.check()
@@ -27,14 +27,14 @@ def check(asked: Asked) -> Admitted:
     return [(stores[run.out], stores[run.out].check(run.request)) for run in asked.runs]
 
 
-def admit(asked: Asked, remember: bool = True) -> Admitted:
+def admit(asked: Invocation, remember: bool = True) -> Admitted:
     checked = check(asked)
     for group in asked.groups if remember else ():
         group.write()
     return [(store, store.admit(request, remember)) for store, request in checked]
 
 
-def run(asked: Asked, began: float) -> str:
+def run(asked: Invocation, began: float) -> str:
     first = asked.runs[0]
     if first.request.shards and first.shard is None:
         raise SettingsError(
@@ -57,14 +57,14 @@ def resume(paths: Sequence[Path], jobs: Any, shard: Any, began: float) -> str:
             continue
         folders.append(path)
         for store in map(Store, groups.expand([path])[0]):
-            admitted += [(store, each.entry.request) for each in survey(store) if each.is_owed]
+            admitted += [(store, each.entry.request) for each in survey(store) if each.is_pending]
     runs = []
     for store, request in admitted:
         if shard is not None and request.shards is None:
             raise SettingsError(f"{store.folder} was not cut into shards. Resume it without shard.")
         shard = parse_shards(shard, request.shards)[0]
         runs.append(Settings(request.as_installed(), store.folder, None, shard))
-    return _carry_out(admit(Asked(runs), remember=False), folders, parse_jobs(jobs), shard, began)
+    return _carry_out(admit(Invocation(runs), remember=False), folders, parse_jobs(jobs), shard, began)
 
 
 def collect(folders: Sequence[Path], partial: bool, jobs: int | None, began: float) -> str:
@@ -74,7 +74,7 @@ def collect(folders: Sequence[Path], partial: bool, jobs: int | None, began: flo
     surveyed = [s for s in stores if s.root.is_dir() or not (s.folder / "replicates.parquet").is_file()]
     for store in stores:
         store.check_format()
-    owed = [(store, each) for store in surveyed for each in survey(store) if each.is_owed]
+    owed = [(store, each) for store in surveyed for each in survey(store) if each.is_pending]
     if owed and not partial:
         raise incomplete(folders, owed)
 

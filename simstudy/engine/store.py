@@ -15,11 +15,11 @@ import numpy as np
 
 from simstudy.design.draw import draw_subjects
 from simstudy.engine import records
-from simstudy.engine.chunks import COLUMNS, Chunk, Results, read_chunk, span_of
+from simstudy.engine.chunks import COLUMNS, Chunk, MethodFits, read_chunk, span_of
 from simstudy.engine.request import Request
 from simstudy.errors import SettingsError, SimstudyWarning, StoreError
-from simstudy.estimators.types import Bools, Floats, Ints
 from simstudy.files import TEMPORARY_PREFIX, existing, in_the_way, make_folder
+from simstudy.model.arrays import Bools, Floats, Ints
 
 ABANDONED_AFTER = 3600  # seconds; no write takes this long
 OUTPUTS = (
@@ -126,7 +126,7 @@ class Store:
             )
         return held[:, reps.start :]
 
-    def results(self, request: Request, n: int, method: str, reps: int) -> tuple[Ints, Results]:
+    def results(self, request: Request, n: int, method: str, reps: int) -> tuple[Ints, MethodFits]:
         """The saved replicates among the first `reps`, and the method's fits to them."""
         estimator = request.estimators[request.methods.index(method)]
         scenario = request.scenario
@@ -138,7 +138,7 @@ class Store:
                 status[chunk.start : chunk.stop] = part.status[:count]
                 values[:, chunk.start : chunk.stop] = part.values[:, :count]
         saved = np.flatnonzero(status >= 0)
-        return saved, Results(status, values) if len(saved) == reps else Results(
+        return saved, MethodFits(status, values) if len(saved) == reps else MethodFits(
             status[saved], values[:, saved]
         )
 

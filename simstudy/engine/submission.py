@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from simstudy.config.command_line import Invocation
 from simstudy.engine import plan, records, session, slurm
-from simstudy.engine.command_line import Asked
 from simstudy.engine.session import Admitted
 from simstudy.engine.survey import command
 from simstudy.errors import SettingsError, SimstudyError
@@ -31,7 +31,7 @@ def arrays_of(shards: Sequence[int], max_size: int) -> list[Array]:
     return [Array(offset, indices) for offset, indices in by_offset.items()]
 
 
-def submit(asked: Asked, options: slurm.Options, dry_run: bool) -> str:
+def submit(asked: Invocation, options: slurm.Options, dry_run: bool) -> str:
     _check_settings(asked)
     if not dry_run:
         slurm.require_sbatch()
@@ -78,7 +78,7 @@ def submit(asked: Asked, options: slurm.Options, dry_run: bool) -> str:
     return "\n".join([*lines, f"Submitted collect job {job}.", f"The logs go to {logs}."])
 
 
-def _check_settings(asked: Asked) -> None:
+def _check_settings(asked: Invocation) -> None:
     for run in asked.runs:
         if run.request.shards is None:
             raise SettingsError("submit needs shards, the number of array tasks, as in shards=50.")

@@ -20,11 +20,11 @@ MOST_RANGES_SHOWN = 200
 class Progress:
     entry: Entry
     undone: Sequence[Task]
-    given_up: bool  # never finished, and the user has since asked for less
+    abandoned: bool  # never finished, and the user has since asked for less
 
     @property
-    def is_owed(self) -> bool:
-        return bool(self.undone) and not self.given_up
+    def is_pending(self) -> bool:
+        return bool(self.undone) and not self.abandoned
 
     @property
     def shards(self) -> list[int]:
@@ -62,8 +62,8 @@ def survey(store: Store) -> list[Progress]:
             later.request.is_within(entry.request) or (later.request.shards is None and not lacks)
             for later, lacks in zip(entries[position + 1 :], undone[position + 1 :], strict=True)
         )
-        given_up = bool(undone[position]) and replaced and not entry.was_collected
-        progress.append(Progress(entry, undone[position], given_up))
+        abandoned = bool(undone[position]) and replaced and not entry.was_collected
+        progress.append(Progress(entry, undone[position], abandoned))
     return progress
 
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from simstudy.estimators.kernels.maximum_likelihood import fit_samples
 from simstudy.estimators.likelihood_methods import (
     EM_STEPS_BEFORE_NEWTON,
     maximise,
     parameter_count,
     wald_fits,
 )
-from simstudy.estimators.types import BOUNDARY, MISSING, OK, SINGULAR, Fits, Samples, Streams
+from simstudy.kernels.maximum_likelihood import fit_samples
+from simstudy.model.fits import Fits
+from simstudy.model.sample import MISSING, Samples, Streams
+from simstudy.model.status import BOUNDARY, OK, SINGULAR
 
 # Normal priors, centred on 0, on log odds ratios.
 COVARIATE_PRIOR_SD = 4.0  # per standard deviation of a covariate

@@ -9,11 +9,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 from simstudy.errors import SettingsError
-from simstudy.estimators.kernels.matching import match_samples
-from simstudy.estimators.kernels.maximum_likelihood import fit_samples
-from simstudy.estimators.kernels.results import Results
 from simstudy.estimators.likelihood_methods import maximise, wald_fits
-from simstudy.estimators.types import MISSING, OK, Fits, Floats, Ints, Samples, Streams
+from simstudy.kernels.matching import match_samples
+from simstudy.kernels.maximum_likelihood import fit_samples
+from simstudy.kernels.results import SolverOutput
+from simstudy.model.arrays import Floats, Ints
+from simstudy.model.fits import Fits
+from simstudy.model.sample import MISSING, Samples, Streams
+from simstudy.model.status import OK
 
 FOREST_DONORS = 5  # miceforest's default
 
@@ -24,7 +27,7 @@ def barnard_rubin_df(missing_share: Floats, imputations: int, complete_df: float
     return 1 / (missing_share**2 / (imputations - 1) + 1 / observed_df)
 
 
-def pool(each: Results, imputations: int, n: int) -> Fits:
+def pool(each: SolverOutput, imputations: int, n: int) -> Fits:
     """Rubin's rules over consecutive fits. A sample fails as the first of its fits that failed."""
     status, iterations, loglik, estimates, covariances, diverging = (
         field.reshape(-1, imputations, *field.shape[1:]) for field in each
@@ -38,7 +41,7 @@ def pool(each: Results, imputations: int, n: int) -> Fits:
     df = barnard_rubin_df(share, imputations, max(n - mean.shape[1], 1))
     first_failure = status[np.arange(len(status)), (status != OK).argmax(axis=1)]
     no_loglik = np.full(len(loglik), np.nan)
-    pooled = Results(
+    pooled = SolverOutput(
         first_failure, iterations.sum(axis=1), no_loglik, mean, covariance, diverging.max(axis=1)
     )
     return wald_fits(pooled, df, stdtrit(df, 0.975))

@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simstudy.errors import SettingsError
-from simstudy.estimators.kernels.maximum_likelihood import fit_samples
-from simstudy.estimators.kernels.results import Results
-from simstudy.estimators.types import ERROR, Fits, Floats, Ints, Samples, Streams
+from simstudy.kernels.maximum_likelihood import fit_samples
+from simstudy.kernels.results import SolverOutput
+from simstudy.model.arrays import Floats, Ints
+from simstudy.model.fits import Fits
+from simstudy.model.sample import Samples, Streams
+from simstudy.model.status import ERROR
 
 NORMAL_QUANTILE = NormalDist().inv_cdf(0.975)
 EM_STEPS_BEFORE_NEWTON = 3
@@ -22,8 +25,8 @@ def parameter_count(samples: Samples, joint: bool) -> int:
     return samples.levels - 1 + samples.x.shape[1] + (samples.z.shape[1] + 2 if joint else 0)
 
 
-def new_results(count: int, size: int) -> Results:
-    return Results(
+def new_results(count: int, size: int) -> SolverOutput:
+    return SolverOutput(
         status=np.full(count, ERROR, np.int64),
         iterations=np.zeros(count, np.int64),
         loglik=np.full(count, np.nan),
@@ -33,7 +36,9 @@ def new_results(count: int, size: int) -> Results:
     )
 
 
-def wald_fits(results: Results, df: Floats | None = None, quantile: Floats | float = NORMAL_QUANTILE) -> Fits:
+def wald_fits(
+    results: SolverOutput, df: Floats | None = None, quantile: Floats | float = NORMAL_QUANTILE
+) -> Fits:
     se = np.sqrt(results.covariance.diagonal(axis1=1, axis2=2))
     estimate = np.where(np.isnan(se), np.nan, results.stopped_at)
     return Fits(
@@ -56,7 +61,7 @@ def maximise(
     accelerate: bool = True,
     jeffreys_weight: float = 0.0,
     precision: Floats | None = None,
-) -> Results:
+) -> SolverOutput:
     """Fit the responses versions[sample, version]. A start or a fixed value may differ between samples."""
     size = parameter_count(samples, joint)
     starts, held = np.full((len(samples), size), np.nan), np.zeros(size, np.bool_)

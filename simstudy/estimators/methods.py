@@ -13,8 +13,9 @@ import numpy as np
 
 from simstudy.errors import DataError, SettingsError, SimstudyError
 from simstudy.estimators.catalogue import METHODS
-from simstudy.estimators.probabilities import level_probabilities, posterior_weights
-from simstudy.estimators.types import MISSING, Fit, Fits, Sample, Samples, Streams
+from simstudy.model.fits import Fit, Fits
+from simstudy.model.probabilities import level_probabilities, posterior_weights
+from simstudy.model.sample import MISSING, Sample, Samples, Streams
 
 __all__ = ["fit", "fit_many", "level_probabilities", "load_cached", "posterior_weights", "prepare"]
 

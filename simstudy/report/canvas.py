@@ -21,7 +21,7 @@ from matplotlib.lines import Line2D
 
 from simstudy.files import atomic_write
 from simstudy.report import escape, page
-from simstudy.report.grid import PARTIAL, method_label
+from simstudy.report.runs.grid import PARTIAL, method_label
 
 WIDTH = 7.2  # inches: two columns of a journal
 PRINT_DPI = 300

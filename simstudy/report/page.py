@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 
 @cache
-def _environment(package: str) -> jinja2.Environment:
+def _environment() -> jinja2.Environment:
     return jinja2.Environment(
-        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(package), jinja2.PackageLoader("simstudy.report")]),
+        loader=jinja2.PackageLoader("simstudy.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -26,9 +26,9 @@ def _environment(package: str) -> jinja2.Environment:
     )
 
 
-def render(template: str, /, *, package: str = "simstudy.report", **context: Any) -> str:
-    """Fill `<package>/templates/<template>`, which may extend base.html."""
-    return _environment(package).get_template(template).render(**context)
+def render(template: str, /, **context: Any) -> str:
+    """Fill `templates/<template>`, which may extend base.html."""
+    return _environment().get_template(template).render(**context)
 
 
 def rasterise(figure: Figure, dpi: int) -> Image:

@@ -1,1 +1,1 @@
-"""A user's file and formula to arrays, and the fit back to named results. `api` is the way in."""
+"""A table and a formula to a sample."""

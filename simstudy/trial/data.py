@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import DataError, SettingsError
-from simstudy.estimators.types import MISSING, Floats, Ints, Sample
-from simstudy.trial.codes import MissingCodes, doubt_outlier, doubt_undeclared_codes
-from simstudy.trial.columns import Cleaner, Column
+from simstudy.model.arrays import Floats, Ints
+from simstudy.model.sample import MISSING, Sample
+from simstudy.readers.codes import MissingCodes, warn_of_outlier, warn_of_undeclared_codes
+from simstudy.readers.columns import Cleaner, Column
+from simstudy.readers.reading import as_frame, read_table
+from simstudy.readers.table import from_frame
+from simstudy.remarks import Remarks, counted, listing, option
 from simstudy.trial.defaults import DIRECTIONS
 from simstudy.trial.design import Design, build_design
 from simstudy.trial.formulas import Predictors, parse_models
 from simstudy.trial.rank import dependence, dependent_columns
-from simstudy.trial.reading import as_frame, read_table
-from simstudy.trial.remarks import Remarks, counted, listing, option
 from simstudy.trial.response import checked_levels, code_response
-from simstudy.trial.table import from_frame
 
 MOST_SIZE = 1e100  # of a term, whose square and variance must fit in a double
 
@@ -132,8 +133,8 @@ def prepare_trial(
     columns = _take(columns, used)
     for column in columns.values():
         if column.is_numeric and not column.labels:
-            doubt_undeclared_codes(column.name, np.unique(column.values), remarks)
-            doubt_outlier(column.name, column.values.to_numpy(), lambda i: table.place(used[i]), remarks)
+            warn_of_undeclared_codes(column.name, np.unique(column.values), remarks)
+            warn_of_outlier(column.name, column.values.to_numpy(), lambda i: table.place(used[i]), remarks)
 
     stored = cleaner.column(name, spellings[name], may_mix=declared is not None)
     response = code_response(stored, used, declared, table, remarks)
@@ -184,7 +185,7 @@ def _drop_incomplete(columns: Mapping[str, Column], count: int, remarks: Remarks
     if len(used) == 0:
         raise DataError(f"None of the {count:,} rows has all the covariates (missing {causes}).")
     if len(used) < count:
-        remarks.doubt(
+        remarks.warning(
             f"Dropped {counted(count - len(used), 'row')} of {count:,} with a missing covariate ({causes}), "
             "for all methods alike."
         )

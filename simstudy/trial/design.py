@@ -15,11 +15,11 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from simstudy.errors import DataError
-from simstudy.estimators.types import Floats
-from simstudy.trial.columns import Column
+from simstudy.model.arrays import Floats
+from simstudy.readers.columns import Column
+from simstudy.remarks import Remarks, listing
 from simstudy.trial.factors import Levels, Place, factor_levels
 from simstudy.trial.formulas import Predictors
-from simstudy.trial.remarks import Remarks, listing
 
 MAX_TERMS = 200
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import DataError
-from simstudy.trial import text
-from simstudy.trial.codes import sounds_missing
-from simstudy.trial.columns import Column
+from simstudy.readers import text
+from simstudy.readers.codes import sounds_missing
+from simstudy.readers.columns import Column
+from simstudy.remarks import Remarks, listing, option, quoted, shown
 from simstudy.trial.formulas import Use
-from simstudy.trial.remarks import Remarks, listing, option, quoted, shown
 
 MAX_LEVELS = 200
 
@@ -50,7 +50,7 @@ def factor_levels(use: Use, column: Column, remarks: Remarks) -> Levels | None:
         values = np.unique(column.values).tolist()
         for value in values if column.labels else ():
             if sounds_missing(column.labels.get(value)):
-                remarks.doubt(
+                remarks.warning(
                     f"In {column.name}, {shown(value)} is labelled {column.labels[value]!r}, and was "
                     f"analysed as a real value. If it means missing, give {option('na')}."
                 )

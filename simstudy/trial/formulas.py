@@ -20,7 +20,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
 from simstudy.errors import DataError
-from simstudy.trial.text import folded
+from simstudy.readers.text import folded
 
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _QUOTED_NAME = re.compile(rf"`([^`]+)`|\bQ\(\s*({_STRING})\s*\)|{_STRING}")

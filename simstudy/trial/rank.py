@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from simstudy.estimators.types import Floats
-from simstudy.trial.remarks import listing
+from simstudy.model.arrays import Floats
+from simstudy.remarks import listing
 
 COLLINEAR = 1e-7  # the share of a column's spread that the earlier columns must leave unexplained
 ROUNDING = 1e-13  # a spread below this share of the column's size is no spread

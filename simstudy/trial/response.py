@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import DataError, SettingsError
-from simstudy.estimators.types import MISSING, Ints
-from simstudy.trial import text
-from simstudy.trial.codes import doubt_undeclared_codes, sounds_missing
-from simstudy.trial.columns import MISSING_WORDS, Column
-from simstudy.trial.remarks import Remarks, counted, listing, option, quoted, shown
-from simstudy.trial.table import Table
+from simstudy.model.arrays import Ints
+from simstudy.model.sample import MISSING
+from simstudy.readers import text
+from simstudy.readers.codes import sounds_missing, warn_of_undeclared_codes
+from simstudy.readers.columns import MISSING_WORDS, Column
+from simstudy.readers.table import Table
+from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
 
 MOST_UNDECLARED_LEVELS = 20
 MAX_LEVELS = 50
@@ -99,7 +100,7 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
     are_numbers = all(isinstance(identity, float) for identity in identities)
     if not column.is_numeric and column.values.cat.ordered:
         if are_numbers:
-            doubt_undeclared_codes(name, np.unique(identities), remarks)
+            warn_of_undeclared_codes(name, np.unique(identities), remarks)
         return list(column.values.cat.categories)
     if len(distinct) == 1:
         return distinct
@@ -117,15 +118,15 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
             f"{counted(len(observed), 'row')}. The model needs a few ordered levels. Group the values, or "
             f"list them with {option('levels')}."
         )
-    doubt_undeclared_codes(name, numbers, remarks)
+    warn_of_undeclared_codes(name, numbers, remarks)
     if numbers[0] == -1 and numbers[1] >= 0 and numbers[-1] > 1 and column.values.notna().all():
-        remarks.doubt(
+        remarks.warning(
             f"{name} has no missing value, and its -1 was analysed as the lowest level. If that means "
             f"missing, give --na {name}=-1 (na= in Python)."
         )
     steps = np.diff(numbers)
     if not np.allclose(steps, steps[0], rtol=1e-5, atol=0):
-        remarks.doubt(
+        remarks.warning(
             f"The values of {name} ({listing(distinct, 20)}) are not equally spaced. Only their order is "
             f"used: the missingness model scores them 0 to {len(numbers) - 1}."
         )
@@ -158,12 +159,12 @@ def _held_levels(name: str, levels: Sequence[Any], counts: Ints, remarks: Remark
         raise DataError(f"{name} has {len(held)} levels, and the limit is {MAX_LEVELS}. Group some of them.")
     for level, count in zip(levels, counts, strict=True):
         if count == 0:
-            remarks.doubt(
+            remarks.warning(
                 f"Nobody has the level {quoted(level)} of {name}, so it was dropped; "
                 f"the missingness model scores the others 0 to {len(held) - 1}."
             )
         elif count < RARE:
-            remarks.doubt(
+            remarks.warning(
                 f"The level {quoted(level)} of {name} is rare ({counted(count, 'row')}), so the intercepts "
                 "beside it are imprecise. Consider merging it with a neighbour."
             )

@@ -20,7 +20,7 @@ import pytest
 
 from simstudy import SettingsError, SimstudyWarning, cli, collect
 from simstudy.engine import store
-from simstudy.report import build
+from simstudy.report.runs import build
 
 two_cpus = pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two CPUs")
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from simstudy.engine import runner
-from simstudy.report import build
+from simstudy.report.runs import build
 
 
 @pytest.fixture(autouse=True)

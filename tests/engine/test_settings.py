@@ -6,10 +6,10 @@ import pytest
 import yaml
 
 from simstudy import SimstudyError, SimstudyWarning
+from simstudy.config.settings import defaults
 from simstudy.design import library
 from simstudy.engine import workers
-from simstudy.engine.settings import defaults
-from simstudy.report import build
+from simstudy.report.runs import build
 
 
 @pytest.fixture

@@ -105,7 +105,7 @@ def test_collect_refuses_a_folder_without_a_run(command, folder):
 
 
 def test_the_paper_in_shards(command, replicates, monkeypatch):
-    from simstudy.report import paper
+    from simstudy.reproduction import paper
 
     monkeypatch.setattr(paper, "build", lambda out, jobs: f"comparison of {out.name}")
     command("paper", "reps=2 seed=5 shard=0 shards=2")

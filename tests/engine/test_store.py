@@ -14,12 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy import SimstudyWarning, StoreError
+from simstudy.config.settings import choose_scenario, parse_settings
 from simstudy.design import missing_rate
 from simstudy.design.draw import draw
 from simstudy.design.streams import method_streams
 from simstudy.engine import compute, plan, records, store
 from simstudy.engine.chunks import read_chunk
-from simstudy.engine.settings import choose_scenario, parse_settings
 from simstudy.estimators import methods
 from simstudy.estimators.catalogue import METHODS
 

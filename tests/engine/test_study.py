@@ -9,7 +9,7 @@ import yaml
 
 import simstudy
 from simstudy import SettingsError, SimstudyWarning, StoreError
-from simstudy.estimators.types import STATUSES
+from simstudy.model.status import STATUSES
 
 SEVEN_LEVELS = Path(__file__).parents[1] / "data/seven_levels.yaml"
 

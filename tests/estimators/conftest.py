@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from simstudy.estimators.types import MISSING, Sample, Samples
+from simstudy.model.sample import MISSING, Sample, Samples
 
 
 def synthetic(seed, n=300, levels=3, p=2, q=3, alpha_y=-1.5):

@@ -6,7 +6,7 @@ import numba
 import pytest
 from numba.core import caching
 
-from simstudy.estimators.kernels import compiling
+from simstudy.kernels import compiling
 
 
 def double(x):

@@ -7,7 +7,8 @@ from scipy.optimize import minimize
 import simstudy
 from simstudy.estimators import firth
 from simstudy.estimators.methods import fit
-from simstudy.estimators.types import MISSING, USABLE, Sample
+from simstudy.model.sample import MISSING, Sample
+from simstudy.model.status import USABLE
 
 
 def test_a_two_by_two_table_gains_half_a_count_in_each_cell():

@@ -8,7 +8,7 @@ from scipy import stats
 
 from simstudy.estimators.imputation import matched_responses
 from simstudy.estimators.methods import fit
-from simstudy.estimators.types import MISSING, Sample, Samples
+from simstudy.model.sample import MISSING, Sample, Samples
 
 
 def imputed(sample, imputations, donors=5):

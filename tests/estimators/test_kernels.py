@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
-from simstudy.estimators.kernels import lanes
 from simstudy.estimators.methods import fit
+from simstudy.kernels import lanes
 
 
 def test_exp_and_log_are_right_to_rounding_error():
@@ -41,8 +41,8 @@ def test_score_and_louis_information_equal_numerical_derivatives(reference, leve
 @pytest.fixture(scope="module")
 def derivatives():
     """The kernel's likelihood, score and information at any point, in the covariates' own units."""
-    from simstudy.estimators.kernels import workspace
-    from simstudy.estimators.kernels.likelihood import Objective, log_likelihood
+    from simstudy.kernels import workspace
+    from simstudy.kernels.likelihood import Objective, log_likelihood
 
     @numba.njit
     def evaluate(y, levels, x, z, theta):

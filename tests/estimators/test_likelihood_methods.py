@@ -10,7 +10,9 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from simstudy import DataError, SettingsError
 from simstudy.estimators import methods
 from simstudy.estimators.methods import fit, fit_many, level_probabilities, posterior_weights
-from simstudy.estimators.types import MISSING, STATUSES, USABLE, Fits, Sample
+from simstudy.model.fits import Fits
+from simstudy.model.sample import MISSING, Sample
+from simstudy.model.status import STATUSES, USABLE
 
 COMPILED = ["whole", "cc", "em", "firth", "mi", "mi_hotdeck"]
 seeds = st.integers(0, 2**32)

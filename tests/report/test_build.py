@@ -11,10 +11,11 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from simstudy.report import canvas, figures, page, results
-from simstudy.report.build import build, summarise
-from simstudy.report.grid import PARTIAL, Grid
-from simstudy.report.measures import LABELS
+from simstudy.report import canvas, page
+from simstudy.report.runs import figures, results
+from simstudy.report.runs.build import build, summarise
+from simstudy.report.runs.grid import PARTIAL, Grid
+from simstudy.simulation.measures import LABELS
 
 NAME = "<b>50% & x_1</b>"
 FORMULA = "=HYPERLINK($A$1)"

@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 
 from simstudy import StoreError
-from simstudy.report import comparison, escape, paper, results
-from simstudy.report.comparison import published
+from simstudy.report import escape
+from simstudy.report.runs import results
+from simstudy.reproduction import comparison, paper
+from simstudy.reproduction.comparison import published
 
 MEASURES = ["mean", "abs_bias", "mse", "coverage", "emp_se", "mean_se"]
 
@@ -164,6 +166,7 @@ def test_a_missing_run_is_named(tmp_path):
 
 def test_the_list_of_methods_loads_no_library():
     code = (
-        "import sys, simstudy.report.paper; assert not {'numpy', 'pandas', 'matplotlib'} & set(sys.modules)"
+        "import sys, simstudy.reproduction.paper; "
+        "assert not {'numpy', 'pandas', 'matplotlib'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from simstudy.report import measures
+from simstudy.simulation import measures
 
 
 def measure_all(estimate, se, truth, reference):

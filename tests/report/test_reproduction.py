@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.report import comparison, measures
+from simstudy.reproduction import comparison
+from simstudy.simulation import measures
 
 SEED = 2
 MAIN_TABLES = ("miss10", "miss25", "miss45")

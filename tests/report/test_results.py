@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from simstudy import StoreError
-from simstudy.report import escape, results
-from simstudy.report.build import summarise
-from simstudy.report.shapes import ZIP_INTERVALS, ranked
+from simstudy.report import escape
+from simstudy.report.runs import results
+from simstudy.report.runs.build import summarise
+from simstudy.report.runs.shapes import ZIP_INTERVALS, ranked
 
 KEYS = ["n", "method", "term"]
 TRUTH = {"intercept1": 1.0, "x1": -1.0}

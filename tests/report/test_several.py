@@ -6,8 +6,8 @@ import pytest
 
 from simstudy import SettingsError, StoreError
 from simstudy.compare import main
-from simstudy.report.build import compare, summarise
-from simstudy.report.several import labels
+from simstudy.report.runs.build import compare, summarise
+from simstudy.report.runs.several import labels
 
 
 @pytest.fixture

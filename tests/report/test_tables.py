@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.report import escape, latex, results, tables
-from simstudy.report.grid import Grid
+from simstudy.report import escape, latex
+from simstudy.report.runs import results, tables
+from simstudy.report.runs.grid import Grid
 from simstudy.report.table import Cell, Column, Table, as_markdown, as_text, cut
 
 AWKWARD = [

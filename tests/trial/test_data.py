@@ -259,7 +259,7 @@ def test_letter_case_is_merged_unless_the_formula_tells_levels_apart(frame, fit)
 
 
 def doubts(formula, frame, **options):
-    return " ".join(prepare_trial(formula, frame, **options).remarks.doubts)
+    return " ".join(prepare_trial(formula, frame, **options).remarks.warnings)
 
 
 @pytest.mark.parametrize("dtype", [object, "string"])

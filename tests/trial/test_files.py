@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy import DataError, SettingsError
-from simstudy.trial import reading, table
+from simstudy.readers import reading, table
 from simstudy.trial.data import prepare_trial
 
 DATA = Path(__file__).with_name("data")
@@ -152,14 +152,14 @@ def test_a_last_subject_is_not_taken_for_a_statistic(tmp_path):
 def test_two_spellings_of_a_number_in_a_factor_are_pointed_out(tmp_path):
     content = csv(CLEAN.assign(site=np.resize(["1.1", "1.10", "2.1"], ROWS)))
     assert (
-        "'1.1' and '1.10' were taken as one" in read(tmp_path, content, "score ~ C(site)").remarks.doubts[0]
+        "'1.1' and '1.10' were taken as one" in read(tmp_path, content, "score ~ C(site)").remarks.warnings[0]
     )
 
 
 def test_short_lines_are_pointed_out(tmp_path):
     trial = read(tmp_path, csv().replace(",\n", "\n"))
     assert_clean(trial)
-    assert "fewer values on 6 lines (6, 11," in trial.remarks.doubts[0]
+    assert "fewer values on 6 lines (6, 11," in trial.remarks.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -246,7 +246,7 @@ def test_spss_labels_give_the_order_and_user_missing_is_missing(tmp_path):
     trial = prepare_trial(FORMULA, path)
     assert_clean(trial)
     assert trial.levels == tuple(LEVELS) and trial.outcome.terms[0] == "site[T.Zürich]"
-    assert not trial.remarks.doubts
+    assert not trial.remarks.warnings
 
     pyreadstat.write_sav(CODED.fillna(9), path, variable_value_labels=labels)
     with pytest.raises(DataError, match="'not assessed', which sounds like a missing value"):

@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import simstudy
 from simstudy import DataError, SettingsError, SimstudyWarning
-from simstudy.trial import likelihood
+from simstudy.analysis import likelihood
 
 FORMULA = "y ~ drug + x"
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2

@@ -1,0 +1,1 @@
+"""The methods' fits to one trial, as named results."""

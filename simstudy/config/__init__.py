@@ -1,0 +1,1 @@
+"""Hydra, the command line and a run's settings."""

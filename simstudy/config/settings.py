@@ -1,0 +1,199 @@
+"""A run's settings, checked once, before any work."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from simstudy.design import checks, library
+from simstudy.design.changes import changed_by_path
+from simstudy.design.covariates import Groups
+from simstudy.design.missing_rate import solved
+from simstudy.design.scenario import Scenario, parse_scenario
+from simstudy.design.yaml_file import read_yaml
+from simstudy.engine.records import digest, file_name
+from simstudy.engine.request import Request
+from simstudy.errors import SettingsError
+from simstudy.estimators.catalogue import METHODS
+from simstudy.simulation.estimator import Estimator, parse_estimators
+
+MAX_N = 1_000_000
+MAX_VALUES = 30_000_000  # in one data set's covariates
+MAX_REPS = 1_000_000
+MAX_SHARDS = 100_000
+RUNS = Path("results", "runs")
+
+
+@dataclass(frozen=True)
+class Settings:
+    request: Request
+    out: Path
+    jobs: int | None  # None leaves it to the machine and the amount of work
+    shard: int | None
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """A scenario's keys, before and after the user's changes."""
+
+    original: Mapping[str, Any]
+    keys: Mapping[str, Any]
+    changes: Mapping[str, Any]
+    config_dirs: tuple[Path, ...]  # with the folder of the scenario's file
+
+
+@cache
+def defaults() -> Mapping[str, Any]:
+    config = read_yaml(library.CONF / "config.yaml")
+    return {**config.pop("defaults")[0], **config}
+
+
+def choose_scenario(source: Any, changes: Mapping[str, Any], config_dirs: Sequence[Path]) -> Chosen:
+    """`source` is a scenario's name, its file, or its keys."""
+    if isinstance(source, Mapping):
+        original = library.with_defaults(dict(source), config_dirs)
+    else:
+        name = Path(source) if isinstance(source, os.PathLike) else checks.text(source, "scenario")
+        path = library.find_scenario(name, config_dirs)
+        original = library.read_scenario(path, config_dirs)
+        if path.parent != library.CONF / "scenario":
+            config_dirs = [*config_dirs, path.parent]
+    return Chosen(original, changed_by_path(original, changes), changes, tuple(config_dirs))
+
+
+def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
+    for key in given:
+        if key not in defaults():
+            raise checks.unknown("setting", key, defaults())
+    values = {**defaults(), **given}
+    scenario = parse_scenario(chosen.keys)
+    estimators = parse_estimators(values["methods"], values["estimators"], chosen.config_dirs)
+    shard, shards = parse_shards(values["shard"], values["shards"])
+    request = Request(
+        scenario=scenario,
+        seed=checks.whole_number(values["seed"], "seed", 0, 2**64 - 1),
+        sizes=_sizes(chosen.keys.get("n") if values["n"] is None else values["n"], scenario, estimators),
+        reps=checks.whole_number(values["reps"], "reps", 1, MAX_REPS),
+        estimators=estimators,
+        target_mcse=None
+        if values["target_mcse"] is None
+        else checks.number(values["target_mcse"], "target_mcse"),
+        max_reps=checks.whole_number(values["max_reps"], "max_reps", 1, MAX_REPS),
+        shards=shards,
+    )
+    _check_target(request)
+    jobs = parse_jobs(values["jobs"])
+
+    is_changed = _is_changed(scenario, chosen)
+    if is_changed and "title" not in chosen.changes:  # the file's title may no longer be true
+        what = ", ".join(
+            f"{key} = {value}" for key, value in chosen.changes.items() if key not in ("name", "n")
+        )
+        scenario = replace(scenario, title=f"{chosen.original.get('name', scenario.name)} with {what}"[:200])
+    request = replace(request, scenario=solved(scenario))
+    out = (
+        _default_out(scenario, is_changed, request, values)
+        if values["out"] is None
+        else parse_out(values["out"])
+    )
+    return Settings(request, out, jobs, shard)
+
+
+def parse_out(value: Any) -> Path:
+    if not isinstance(value, str | int | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise SettingsError(f"out must be the path of a folder, not {value!r}.")
+    return Path(os.path.expanduser(str(value)))
+
+
+def parse_jobs(value: Any) -> int | None:
+    return None if value in (None, -1) else checks.whole_number(value, "jobs", 1, 10_000)
+
+
+def parse_shards(shard: Any, shards: Any) -> tuple[int | None, int | None]:
+    if shards is None:
+        if shard is not None:
+            raise SettingsError("shard needs shards, the number of parts, as in shard=0 shards=10.")
+        return None, None
+    count = checks.whole_number(shards, "shards", 1, MAX_SHARDS)
+    return None if shard is None else checks.whole_number(
+        shard, f"With shards={count}, shard", 0, count - 1
+    ), count
+
+
+def _sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator]) -> tuple[int, ...]:
+    if value is None or not checks.listed(value):
+        raise SettingsError("n is required: give one sample size or a list, as in n=[100,200].")
+    sizes = sorted({checks.whole_number(size, "n", 1, MAX_N) for size in checks.listed(value)})
+    parameters = len(scenario.outcome_terms)
+    if any(estimator.models_missingness for estimator in estimators):
+        parameters += len(scenario.missingness_terms)
+    if any(estimator.name == "mi" for estimator in estimators):
+        parameters = max(parameters, len(scenario.fitted_imputation) + 1)
+    if sizes[0] <= parameters:
+        raise SettingsError(
+            f"n={sizes[0]} is too small: the largest fitted model has {parameters} parameters, "
+            f"so n must be at least {parameters + 1}."
+        )
+    if sizes[-1] * len(scenario.terms) > MAX_VALUES:
+        raise SettingsError(
+            f"n={sizes[-1]} is too large for {len(scenario.terms)} terms: the limit is {MAX_VALUES:,} values "
+            "in a data set."
+        )
+    for covariate in scenario.covariates:
+        for n in sizes if isinstance(covariate, Groups) and covariate.fixed else ():
+            if 0 in covariate.counts(n):  # type: ignore[attr-defined]
+                raise SettingsError(
+                    f"n={n} is too small: the allocation of {covariate.name} leaves a group empty."
+                )
+    return tuple(sizes)
+
+
+def _check_target(request: Request) -> None:
+    if request.target_mcse is None:
+        return
+    if request.target_mcse <= 0:
+        raise SettingsError(f"target_mcse must be positive, not {request.target_mcse:g}.")
+    if not request.scenario.treatment:
+        raise SettingsError("target_mcse is about the treatment's effect: name one in scenario.treatment.")
+    if request.max_reps < request.reps:
+        raise SettingsError(
+            f"max_reps={request.max_reps} is below reps={request.reps}, where target_mcse starts."
+        )
+    if (request.shards or 1) > 1:
+        raise SettingsError(
+            "target_mcse cannot be cut into shards, because each step needs all the replicates before it. "
+            "Use shards=1 with more CPUs, or set reps."
+        )
+
+
+def _design_asked(scenario: Scenario) -> Any:
+    return [scenario.design(), scenario.terms, scenario.missing_rate]
+
+
+def _is_changed(scenario: Scenario, chosen: Chosen) -> bool:
+    try:
+        return _design_asked(parse_scenario(chosen.original)) != _design_asked(scenario)
+    except SettingsError:  # the changes complete it
+        return True
+
+
+def _default_out(unsolved: Scenario, is_changed: bool, request: Request, values: Mapping[str, Any]) -> Path:
+    """The suffix leaves out a solved α_0, whose last digit might differ between CPUs."""
+    options = {
+        each.name: each.options
+        for each in request.estimators
+        if (each.options != METHODS[each.name].options if each.target is None else _has_options(each, values))
+    }
+    name = file_name(unsolved.name)
+    if is_changed or options or request.seed != defaults()["seed"]:
+        name += "-" + digest([_design_asked(unsolved), request.seed, options], 6)
+    return RUNS / name
+
+
+def _has_options(estimator: Estimator, values: Mapping[str, Any]) -> bool:
+    given = (values["estimators"] or {}).get(estimator.name)
+    return isinstance(given, Mapping) and any(key in estimator.options for key in given)

@@ -1,0 +1,1 @@
+"""What is computed from a sample's likelihood: modes, the path over α_y, sensitivity and effects."""

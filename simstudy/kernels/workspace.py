@@ -1,0 +1,240 @@
+"""The memory of a fit, allocated once for a batch, and loading a sample into it.
+
+Subjects lie in groups of eight (`Lanes`), completers first. The last group is padded with weight 0.
+
+A subject's likelihood depends on the parameters through J + 2 *predictors*: the J − 1 intercepts, x·β,
+α_0 + z·α, and α_y. Derivatives are worked out with respect to those few, and the design then spreads them
+over the parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.kernels.compiling import allocating, kernel
+from simstudy.kernels.lanes import WIDTH, LanesArray, lanes_array, repeat, set_row, total
+from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.sample import MISSING
+
+# A column is collinear when the others leave less than this share of its spread ...
+COLLINEAR = 1e-10
+# ... or no more than the rounding error of its values.
+ROUNDING = 1e-14
+
+# Positions in Rows.counts.
+SUBJECTS, COMPLETERS = 0, 1
+
+
+class Rows(NamedTuple):
+    """A sample, on orthonormal covariates."""
+
+    levels: int
+    outcome_size: int  # parameters of the outcome model, which come first
+    counts: Ints
+    order: Ints  # each row's position in the sample as given
+    predictor: Ints  # [parameter] the predictor that it enters
+    design: LanesArray  # [group, parameter] the derivative of that predictor
+    weights: LanesArray  # [group, level]
+    present: LanesArray  # [group, 1] 0 for padding
+    missing: LanesArray  # [group, 1]
+    transform: Floats  # upper triangular: the parameters in the covariates' own units are transform @ theta
+
+
+class Terms(NamedTuple):
+    """One group's share of the likelihood, and the sums over groups."""
+
+    gap: Floats  # [level, derivative] of the factor of P(y = level) that depends on the intercepts alone
+    at_least: LanesArray  # [j] P(y ≥ j)
+    below: LanesArray  # [j] P(y < j)
+    log_outcome: LanesArray  # [level] ln P(y = level)
+    absent: LanesArray  # [level] P(R = 1 | level)
+    seen: LanesArray  # [level] P(R = 0 | level)
+    log_absent: LanesArray
+    log_seen: LanesArray
+    log_joint: LanesArray  # [level] ln P(y = level, R as it is)
+    level_score: LanesArray  # [level, predictor] the complete-data score if y were that level
+    deviation: LanesArray  # [predictor]
+    score: LanesArray  # [predictor]
+    curvature: LanesArray  # [predictor, predictor] minus the second derivatives; lower triangle
+    trial_weights: LanesArray  # [level] for the penalty, which averages over responses
+    spread: LanesArray  # [predictor, predictor] for the penalty
+    score_sum: LanesArray  # [parameter]
+    information_sum: LanesArray  # [parameter, parameter] lower triangle
+
+
+class State(NamedTuple):
+    """Where the solver stands."""
+
+    theta: Floats
+    fixed: Bools
+    jeffreys_weight: float  # see `penalty`; 0 for maximum likelihood
+    precision: Floats
+    score: Floats
+    information: Floats  # lower triangle
+    previous: Floats
+    step: Floats
+    saved_information: Floats
+    factor: Floats  # this and the covariance hold only until the next evaluation
+    covariance: Floats
+
+
+@allocating
+def new_rows(n: int, levels: int, p: int, size: int) -> Rows:
+    groups = (n + WIDTH - 1) // WIDTH
+    outcome_size = levels - 1 + p
+    predictor = np.zeros(size, np.int64)
+    for k in range(size):
+        predictor[k] = min(k, levels - 1) if k < outcome_size else levels + (k == size - 1)
+    return Rows(
+        levels,
+        outcome_size,
+        np.zeros(2, np.int64),
+        np.zeros(n, np.int64),
+        predictor,
+        lanes_array((groups, size)),
+        lanes_array((groups, levels)),
+        lanes_array((groups, 1)),
+        lanes_array((groups, 1)),
+        np.zeros((size, size)),
+    )
+
+
+@allocating
+def new_terms(levels: int, size: int) -> Terms:
+    predictors = levels + 2
+    by_level = lanes_array((8, levels + 1))
+    return Terms(
+        np.zeros((levels, 3)),
+        by_level[0],
+        by_level[1],
+        by_level[2],
+        by_level[3],
+        by_level[4],
+        by_level[5],
+        by_level[6],
+        by_level[7],
+        lanes_array((levels, predictors)),
+        lanes_array((1, predictors))[0],
+        lanes_array((1, predictors))[0],
+        lanes_array((predictors, predictors)),
+        lanes_array((1, levels))[0],
+        lanes_array((levels, levels)),
+        lanes_array((1, size))[0],
+        lanes_array((size, size)),
+    )
+
+
+@allocating
+def new_state(fixed: Bools, jeffreys_weight: float, precision: Floats) -> State:
+    size = len(fixed)
+    vectors = np.zeros((4, size))
+    square = (size, size)
+    return State(
+        vectors[0],
+        fixed,
+        jeffreys_weight,
+        precision,
+        vectors[1],
+        np.zeros(square),
+        vectors[2],
+        vectors[3],
+        np.zeros(square),
+        np.zeros(square),
+        np.zeros(square),
+    )
+
+
+@kernel
+def group_count(rows: Rows) -> int:
+    return (rows.counts[SUBJECTS] + WIDTH - 1) // WIDTH
+
+
+@kernel
+def load_subjects(rows: Rows, y: Ints, keep_missing: bool) -> None:
+    """Choose and order the subjects, and reset the design to constants."""
+    count = 0
+    for i in range(len(y)):
+        rows.order[count] = i
+        count += y[i] != MISSING
+    completers = count
+    if keep_missing:
+        for i in range(len(y)):
+            if y[i] == MISSING:
+                rows.order[count] = i
+                count += 1
+    rows.counts[SUBJECTS], rows.counts[COMPLETERS] = count, completers
+    for row in range(group_count(rows) * WIDTH):
+        set_row(rows.present, row, 0, row < count)
+        set_row(rows.missing, row, 0, completers <= row < count)
+    for group in range(group_count(rows)):
+        for k in range(len(rows.predictor)):
+            rows.design[group, k] = rows.present[group, 0]
+    for k in range(len(rows.predictor)):
+        for m in range(len(rows.predictor)):
+            rows.transform[k, m] = k == m
+
+
+@kernel
+def load_responses(rows: Rows, y: Ints) -> None:
+    """Give a completer weight 1 at its level, and a subject who is missing weight 1 at every level."""
+    for group in range(group_count(rows)):
+        for level in range(rows.levels):
+            rows.weights[group, level] = rows.missing[group, 0]
+    for row in range(rows.counts[COMPLETERS]):
+        set_row(rows.weights, row, y[rows.order[row]], 1.0)
+
+
+@kernel
+def _mean_product(rows: Rows, among: LanesArray, k: int, m: int) -> float:
+    products, count = repeat(0.0), repeat(0.0)
+    for group in range(group_count(rows)):
+        products += among[group, 0] * rows.design[group, k] * rows.design[group, m]
+        count += among[group, 0]
+    return total(products) / total(count)
+
+
+@kernel
+def _project_out(rows: Rows, among: LanesArray, k: int, m: int) -> None:
+    """Remove from column k its projection on the unit column m."""
+    share = _mean_product(rows, among, k, m)
+    for group in range(group_count(rows)):
+        rows.design[group, k] -= share * rows.design[group, m]
+    for i in range(m + 1):
+        rows.transform[i, k] -= share * rows.transform[i, m]
+
+
+@kernel
+def load_covariates(rows: Rows, covariates: Floats, constant: int, fixed: Bools, among: LanesArray) -> float:
+    """Put covariates after the design's column `constant`, made orthonormal over the subjects `among`.
+
+    Gram–Schmidt, so that no result and no status depends on units, offsets or correlations. A fixed
+    column is not mixed into later ones, which keeps its coefficient a parameter of its own. Returns the
+    number of collinear columns, which are left at zero, or NaN if a value is not finite.
+    """
+    collinear = 0.0
+    for column in range(len(covariates)):
+        k = constant + 1 + column
+        origin = covariates[column, rows.order[0]]
+        for row in range(rows.counts[SUBJECTS]):
+            set_row(rows.design, row, k, covariates[column, rows.order[row]] - origin)
+        rows.transform[constant, k] = -origin
+        _project_out(rows, among, k, constant)
+        spread = math.sqrt(_mean_product(rows, among, k, k))
+        for m in range(constant + 1, k):
+            if not fixed[m]:
+                _project_out(rows, among, k, m)
+        left = math.sqrt(_mean_product(rows, among, k, k))
+        if not math.isfinite(left):
+            return math.nan
+        independent = left > max(COLLINEAR * spread, ROUNDING * abs(origin))
+        collinear += not independent
+        scale = 1 / left if independent else 0.0
+        for group in range(group_count(rows)):
+            rows.design[group, k] *= scale
+        if independent:
+            for i in range(k + 1):
+                rows.transform[i, k] *= scale
+    return collinear

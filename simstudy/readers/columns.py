@@ -1,0 +1,285 @@
+"""A stored column to numbers or levels, with its missing values marked."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import DataError
+from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.readers import text
+from simstudy.readers.codes import MissingCodes
+from simstudy.readers.table import Table
+from simstudy.remarks import Remarks, counted, listing, option, quoted
+
+MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan"})  # folded, so "." is among them
+# Among numbers these can only mean missing; among words "null" may be a genotype.
+_MISSING_AMONG_NUMBERS = re.compile(r"null|#null!|\.[a-z_]", re.IGNORECASE)
+_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+MOST_UNDECLARED_LEVELS = 20  # of a text column whose values start with digits, like "70 kg" or a date
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    values: pd.Series  # floats or a categorical, indexed by position; NaN where missing
+    labels: Mapping[float, str] = field(default_factory=dict)  # of numeric codes
+
+    @property
+    def is_numeric(self) -> bool:
+        return not isinstance(self.values.dtype, pd.CategoricalDtype)
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    table: Table
+    codes: MissingCodes
+    remarks: Remarks
+    decimal: str | None = None
+
+    def column(self, name: str, spellings: Sequence[str] = (), *, may_mix: bool = False) -> Column:
+        """`spellings` are the levels as the user wrote them; `may_mix` allows words among numbers."""
+        stored = self.table.frame[name].reset_index(drop=True)
+        if isinstance(stored.dtype, pd.CategoricalDtype):
+            values = self._declared_levels(name, stored)
+        elif stored.dtype.kind in "biuf":
+            values = pd.Series(stored.to_numpy(dtype=float, na_value=np.nan))
+        else:
+            values = self._from_cells(name, stored, spellings, may_mix)
+        labels = {
+            float(code): text.tidy(str(label))
+            for code, label in self.table.labels.get(name, {}).items()
+            if isinstance(code, Real)
+        }
+        if values.dtype.kind == "f":
+            values = self.codes.without(name, values, labels, self.remarks)
+            if np.isinf(values).any():
+                place = self.table.place(int(np.isinf(values).argmax()))
+                raise DataError(f"{name} is infinite in {place}. Correct the value, or leave it empty.")
+            if name != self.codes.response and not labels and (self.table.typed or may_mix):
+                words = _words(stored)
+                if may_mix:
+                    self._doubt_merged_numbers(name, words)
+                if self.table.typed:
+                    labels = self._digits_as_labels(name, words, in_c=may_mix)
+        return Column(name, values, labels)
+
+    def _doubt_merged_numbers(self, name: str, words: Sequence[str]) -> None:
+        """As levels, 1.1 and 1.10 may be two sites."""
+        first: dict[Any, str] = {}
+        for word in words:
+            if (other := first.setdefault(text.identity(word), word)) != word:
+                self.remarks.warning(f"In {name}, {other!r} and {word!r} were taken as one level.")
+
+    def _digits_as_labels(self, name: str, words: Sequence[str], in_c: bool) -> dict[float, str]:
+        """A covariate such as a site's number, stored as text on purpose, is a factor as in R."""
+        if not all(word.isascii() and word.isdecimal() for word in words):
+            return {}  # a decimal, or a word for missing, shows a measurement
+        labels = {float(word): word for word in reversed(words)}  # of two spellings, the first
+        if set(labels) in ({0, 1}, {1, 2}):
+            return {}  # the same fit either way
+        if len(labels) <= MOST_UNDECLARED_LEVELS:
+            return labels
+        if not in_c:
+            self.remarks.warning(
+                f"{name} is stored as text, and was read as numbers. If its {len(labels)} values are "
+                f"categories, write C({name})."
+            )
+        return {}
+
+    def _declared_levels(self, name: str, stored: pd.Series) -> pd.Series:
+        """A categorical keeps its order and its letter case."""
+        levels = [text.tidy(level) if isinstance(level, str) else level for level in stored.cat.categories]
+        positions = stored.cat.codes.to_numpy()
+        missing = self._missing(name, levels, positions)
+        kept = [None if gone else level for level, gone in zip(levels, missing, strict=True)]
+        return _categorical(kept, positions, dict.fromkeys(kept), ordered=bool(stored.cat.ordered))
+
+    def _from_cells(self, name: str, stored: pd.Series, spellings: Sequence[str], may_mix: bool) -> pd.Series:
+        try:
+            positions, distinct = pd.factorize(stored.astype(object))
+        except TypeError:
+            raise DataError(f"{name} holds lists or other objects, not numbers or text.") from None
+        if self.table.separator == "," and self.decimal != ",":
+            plain = _plain_numbers(distinct.tolist())
+            if plain is not None:
+                return _spread(plain, positions)
+        # Numbers keep their codes: Stata's integers come as objects when one of them is missing.
+        word_labels = {c: label for c, label in self.table.labels.get(name, {}).items() if isinstance(c, str)}
+        cells = [
+            self._cell(name, word_labels.get(cell, cell), i, positions) for i, cell in enumerate(distinct)
+        ]
+        counts = np.bincount(positions[positions >= 0], minlength=len(cells))
+        texts = [cell if isinstance(cell, str) else "" for cell in cells]
+        read = text.readings(texts)
+        for numbers in read.values():
+            numbers[[not isinstance(cell, str) for cell in cells]] = [
+                c for c in cells if not isinstance(c, str)
+            ]
+        is_number = ~np.isnan(read["."]) | ~np.isnan(read[","])
+
+        words = np.flatnonzero(~is_number)
+        present = np.ones(len(cells), dtype=bool)
+        present[words] = ~self._missing(name, [cells[i] for i in words], _among(words, positions, len(cells)))
+        strays = [i for i in words.tolist() if present[i] and not _MISSING_AMONG_NUMBERS.fullmatch(texts[i])]
+        if not strays and (is_number.any() or not present.any()):
+            return _spread(self._numbers(name, read, texts, positions), positions)
+        if {text.folded(texts[i]) for i in np.flatnonzero(present)} <= {"true", "false"}:
+            return _spread(np.where(present, [text.folded(t) == "true" for t in texts], np.nan), positions)
+        if not may_mix:
+            self._refuse_spoilt_numbers(name, cells, strays, is_number, counts, positions)
+        numeric = np.flatnonzero(is_number)
+        present[numeric] = ~self._missing(
+            name, [cells[i] for i in numeric], _among(numeric, positions, len(cells))
+        )
+        levels = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
+        spelling = self._one_spelling(
+            name, [(levels[i], counts[i]) for i in np.flatnonzero(present)], spellings
+        )
+        kept = [spelling[level] if here else None for level, here in zip(levels, present, strict=True)]
+        return _categorical(
+            kept, positions, sorted(set(spelling.values()), key=lambda s: (text.folded(s), s))
+        )
+
+    def _cell(self, name: str, cell: Any, index: int, positions: Ints) -> str | float:
+        if isinstance(cell, str):
+            return text.tidy(cell)
+        if isinstance(cell, bytes):
+            return text.tidy(cell.decode(errors="backslashreplace"))
+        if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, _DATES):
+            return float(cell)
+        kind = "a date or time" if isinstance(cell, _DATES) else f"a {type(cell).__name__}"
+        raise DataError(
+            f"{name} holds {kind} in {self._place(index, positions)} ({cell}). "
+            "Turn it into a number, such as days since a fixed date, or into text."
+        )
+
+    def _missing(self, name: str, levels: Sequence[Any], positions: Ints) -> Bools:
+        """Which of these distinct values mean missing."""
+        counts = np.bincount(positions[positions >= 0], minlength=len(levels))
+        coded = self.codes.among(name, levels, counts, self.remarks)
+        usual = [isinstance(level, str) and text.folded(level) in MISSING_WORDS for level in levels]
+        return coded | np.array(usual, dtype=bool)
+
+    def _numbers(self, name: str, read: dict[str, Floats], texts: list[str], positions: Ints) -> Floats:
+        point, comma = read["."], read[","]
+        if self.decimal:
+            others = np.flatnonzero(np.isnan(read[self.decimal]) & ~np.isnan(np.fmax(point, comma)))
+            if others.size:
+                raise DataError(
+                    f"{name} has {texts[others[0]]!r} in {self._place(others[0], positions)}, which is "
+                    f"not a number with the decimal mark {self.decimal!r}. Check {option('decimal')}."
+                )
+            return read[self.decimal]
+        marks = text.decimal_marks(read)
+        two_ways = np.flatnonzero(np.abs(point - comma) > 0)
+        if two_ways.size:
+            example = texts[two_ways[0]]
+            marks = marks or self._likely_marks(example, point)
+            if len(marks) != 1:
+                raise DataError(
+                    f"{name} has {example!r} in {self._place(two_ways[0], positions)}, which is "
+                    f"{point[two_ways[0]]:g} with a decimal point and {comma[two_ways[0]]:g} with a decimal "
+                    f"comma. Say which with {option('decimal')}: '.' or ','."
+                )
+            if marks == {","} or "," in example:
+                self.remarks.note(f"In {name}, {example} was read as {read[min(marks)][two_ways[0]]:g}.")
+        first, second = (comma, point) if marks == {","} else (point, comma)
+        return np.where(np.isnan(first), second, first)
+
+    def _likely_marks(self, example: str, point: Floats) -> set[str]:
+        """The decimal mark of a column in which every mark is followed by three digits."""
+        if "." in example and self.table.separator == ",":
+            return {"."}
+        if len(self.table.decimal_marks) == 1:
+            return set(self.table.decimal_marks)
+        # 935 beside 1.234 suggests thousands, and so does the separator of decimal-comma countries.
+        hundreds = ((np.abs(point) >= 100) & (point == np.round(point))).any()
+        return {"."} if "." in example and self.table.separator != ";" and not hundreds else set()
+
+    def _refuse_spoilt_numbers(
+        self, name: str, cells: list[Any], strays: list[int], is_number: Bools, counts: Ints, positions: Ints
+    ) -> None:
+        """One stray value must not turn a measurement into a factor."""
+        measured = sum(bool(re.match(r"\W{0,2}\d", cells[i])) for i in strays) > MOST_UNDECLARED_LEVELS
+        if strays and (
+            measured or is_number.sum() > len(strays) or counts[is_number].sum() > counts[strays].sum()
+        ):
+            others = int(counts[strays].sum()) - 1
+            raise DataError(
+                f"{name} looks like numbers, but {self._place(strays[0], positions)} has "
+                f"{quoted(cells[strays[0]])}"
+                + (f" (and there is text in {counted(others, 'other row')})" if others else "")
+                + f". Correct it, declare it missing with {option('na')}, or, if these are categories, "
+                "write C(...) round a covariate or give the response's --levels."
+            )
+
+    def _one_spelling(
+        self, name: str, levels: Iterable[tuple[str, int]], spellings: Sequence[str]
+    ) -> dict[str, str]:
+        """Each spelling's level: the user's spelling of it, or else the commonest."""
+        groups: dict[Hashable, Counter[str]] = defaultdict(Counter)
+        for level, count in levels:
+            groups[text.folded(level)][level] += count
+        chosen = {}
+        for form, group in groups.items():
+            written = {text.tidy(word) for word in spellings if text.folded(word) == form}
+            if len(written) > 1:  # the user tells Aa from AA
+                chosen.update({level: level for level in group})
+                continue
+            level = written.pop() if written else min(group, key=lambda level: (-group[level], level))
+            chosen.update(dict.fromkeys(group, level))
+            if len(group) > 1:
+                self.remarks.warning(
+                    f"In {name}, {listing(sorted(group), quote=True)} were taken as one level."
+                )
+        return chosen
+
+    def _place(self, index: int, positions: Ints) -> str:
+        return self.table.place(int(np.argmax(positions == index)))
+
+
+def _words(stored: pd.Series) -> list[str]:
+    """The sorted, distinct values of a column that holds only text; none for any other column."""
+    cells = stored.dropna().unique() if stored.dtype.kind in "OUT" else ()
+    if not all(isinstance(cell, str) for cell in cells):
+        return []
+    return sorted({text.tidy(cell) for cell in cells} - {""})
+
+
+def _plain_numbers(cells: list[str]) -> Floats | None:
+    """A short cut for the usual column of a large CSV file."""
+    if re.fullmatch(r"[0-9.eE+-]*", "".join(cell for cell in cells if cell != "NA")):
+        with suppress(ValueError):
+            return np.array([np.nan if cell in ("", "NA") else float(cell) for cell in cells])
+    return None
+
+
+def _among(chosen: Ints, positions: Ints, count: int) -> Ints:
+    """Positions renumbered to count the chosen values only; −1 for the rest."""
+    renumbered = np.full(count + 1, -1)
+    renumbered[chosen] = np.arange(len(chosen))
+    return renumbered[positions]
+
+
+def _spread(numbers: Floats, positions: Ints) -> pd.Series:
+    return pd.Series(np.append(numbers, np.nan)[positions])  # a position of −1 is missing
+
+
+def _categorical(
+    levels: Sequence[Any], positions: Ints, order: Iterable[Any], ordered: bool = False
+) -> pd.Series:
+    rank = {level: i for i, level in enumerate(level for level in order if level is not None)}
+    codes = np.array([*(rank.get(level, -1) for level in levels), -1])[positions]
+    categories = pd.Index(list(rank), dtype=object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=ordered))

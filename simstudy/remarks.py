@@ -1,0 +1,62 @@
+"""What the reader is told beside the numbers, and the phrases that messages share."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from numbers import Real
+
+from simstudy.errors import SimstudyWarning
+
+
+@dataclass
+class Remarks:
+    notes: list[str] = field(default_factory=list)  # what was done
+    warnings: list[str] = field(default_factory=list)  # what may make a result mislead
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def warning(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def __add__(self, other: Remarks) -> Remarks:
+        return Remarks(
+            list(dict.fromkeys(self.notes + other.notes)), list(dict.fromkeys(self.warnings + other.warnings))
+        )
+
+    def issue_warnings(self) -> None:
+        """Issue the doubts, as from the line that called our caller."""
+        for text in self.warnings:
+            warnings.warn(text, SimstudyWarning, stacklevel=3)
+
+
+def option(name: str) -> str:
+    """A setting as both kinds of user know it."""
+    return f"--{name} ({name}= in Python)"
+
+
+def shown(value: object) -> str:
+    """A level or code as a person writes it: 2, not 2.0."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return f"{float(value):.15g}"
+    return str(value)
+
+
+def quoted(value: object) -> str:
+    if not isinstance(value, str):
+        return shown(value)
+    return repr(str(value) if len(value) <= 60 else value[:57] + "...")
+
+
+def listing(values: Iterable[object], most: int = 12, *, quote: bool = False) -> str:
+    words = [quoted(value) if quote else shown(value) for value in values]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

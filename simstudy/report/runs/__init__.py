@@ -1,0 +1,1 @@
+"""The tables, figures and reports of simulation runs."""

@@ -1,0 +1,48 @@
+"""What the figures need of the single replicates, in a size that does not grow with their number."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simstudy.model.arrays import Bools, Floats
+
+if TYPE_CHECKING:
+    from simstudy.report.runs.stored import Manifest, Replicates
+
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+ZIP_INTERVALS = 200
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Both are keyed by size and method, and lack the pairs with nothing to show."""
+
+    quantiles: dict[tuple[int, str], dict[str, Floats]] = field(default_factory=dict)  # per term
+    intervals: dict[tuple[int, str], Floats] = field(default_factory=dict)  # of the main term; see `ranked`
+
+    def add(self, fits: Replicates, usable: Bools, manifest: Manifest) -> None:
+        if not usable.any():
+            return
+        key = fits.n, fits.method
+        self.quantiles[key] = {
+            term: np.quantile(estimate[usable], QUANTILES)
+            for term, estimate in zip(manifest.truth, fits.estimate, strict=True)
+        }
+        t = list(manifest.truth).index(manifest.main_term)
+        truth = manifest.truth[manifest.main_term]
+        intervals = np.column_stack([fits.lower[t, usable], fits.upper[t, usable]])
+        if not np.isnan(truth) and np.isfinite(intervals).all():
+            self.intervals[key] = ranked(intervals, truth)
+
+
+def ranked(intervals: Floats, truth: float) -> Floats:
+    """Intervals at evenly spaced ranks, from the best centred on the truth to the one that misses it most."""
+    lower, upper = intervals.T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distance = np.nan_to_num(np.abs(lower + upper - 2 * truth) / (upper - lower))
+    shown = min(ZIP_INTERVALS, len(intervals))
+    ranks = ((np.arange(shown) + 0.5) * len(intervals) / shown).astype(int)
+    return intervals[np.argsort(distance, kind="stable")[ranks]]

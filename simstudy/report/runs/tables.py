@@ -1,0 +1,233 @@
+"""What a run's tables hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from math import floor, isfinite, isnan, log10
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simstudy.model.arrays import Floats
+from simstudy.model.status import STATUSES, USABLE
+from simstudy.report.runs.grid import PARTIAL, REFERENCE, Grid, method_label, method_rank
+from simstudy.report.table import Cell, Column, Table
+from simstudy.simulation.measures import LABELS, NOMINAL_COVERAGE
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PAPER_MEASURES = ("mean", "abs_bias", "mse", "coverage")
+NO_VALUE = "-"
+CAUSES = {
+    "empty_level": "a level of the response is absent from the fit",
+    "separation": "a coefficient of the outcome model runs to infinity",
+    "singular": "the information matrix cannot be inverted",
+    "not_converged": "the solver stopped short of a solution",
+    "error": "the estimator raised an exception or gave no number",
+}
+BOUNDARY_NOTE = "boundary: only the missingness model runs to infinity, so the fit is kept."
+
+_IDEALS = {"abs_bias": 0.0, "mse": 0.0, "coverage": NOMINAL_COVERAGE}
+# Whole sees the deleted responses, and the hot deck exists only to explain a published column.
+_NO_CONTENDERS = (REFERENCE, "mi_hotdeck")
+_IN_TERMS_UNITS = ("truth", "mean", "bias", "abs_bias", "median", "emp_se", "model_se", "mean_se")
+_SQUARED = ("mse", "mean_variance", "median_variance")
+
+
+def number(value: float, decimals: int, most_decimals: int = 7) -> str:
+    if not isfinite(value):
+        return NO_VALUE if isnan(value) else str(value)
+    if abs(value) >= 1e6 or (decimals > most_decimals and value):
+        last_place = decimals if abs(value) < 1e6 else 2 - floor(log10(abs(value)))
+        mantissa, exponent = f"{value:.{max(0, last_place + floor(log10(abs(value))))}e}".split("e")
+        return f"{mantissa}e{int(exponent)}"
+    decimals = min(decimals, most_decimals)
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"  # adding 0.0 turns −0.0 into 0.0
+
+
+def decimals_for(value: float, figures: int, at_least: int = 0) -> int:
+    """How many decimals show that many significant figures."""
+    if not isfinite(value) or not value:
+        return at_least
+    return max(at_least, figures - 1 - int(f"{value:.{figures - 1}e}".partition("e")[2]))
+
+
+def error(mcse: float, figures: int = 2, most_decimals: int = 7) -> str:
+    return number(mcse, decimals_for(mcse, figures), most_decimals)
+
+
+def percent(share: float) -> str:
+    return NO_VALUE if isnan(share) else f"{share:.1%}"
+
+
+def listed(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def performance(grid: Grid, measures: Sequence[str], title: str, terse: bool = False) -> Table:
+    """The paper's layout: a block per size, a row per term, and under each measure a column per method.
+
+    Each value has its MCSE aside. A `terse` table saves width: it has fewer digits, and the MCSEs are
+    reduced to one column of each row's largest.
+    """
+    columns = [Column("n", words=True), Column("Term", words=True), Column("Truth")]
+    for measure in measures:
+        columns += [Column(method_label(method), LABELS[measure]) for method in grid.methods]
+        if terse and measure != "mean":  # the absolute bias beside it has the same MCSE
+            columns.append(Column("MCSE", LABELS[measure]))
+    blocks = [
+        [
+            [Cell("" if t else str(n)), Cell(term), *_performance_cells(grid, measures, s, t, terse)]
+            for t, term in enumerate(grid.terms)
+        ]
+        for s, n in enumerate(grid.sizes)
+    ]
+    return Table(title, columns, blocks, _performance_notes(grid, measures, terse))
+
+
+def _performance_cells(grid: Grid, measures: Sequence[str], s: int, t: int, terse: bool) -> list[Cell]:
+    truth = grid.truth[t]
+    most = 4 if terse else 7
+    # The paper's three decimals, and more for a term whose units make its coefficient small.
+    scale = np.fmax(abs(truth), np.fmin.reduce(grid["emp_se"][:, :, t], axis=None))
+    in_own_units = decimals_for(scale, 1 if terse else 2, at_least=3)
+    cells = [Cell(number(truth, in_own_units, most))]
+    for measure in measures:
+        values, errors = grid[measure][s, :, t], grid[f"{measure}_mcse"][s, :, t]
+        texts = [number(value, _decimals(measure, value, in_own_units), most) for value in values]
+        if terse:
+            cells += map(Cell, texts)
+            cells += [] if measure == "mean" else [Cell(error(np.fmax.reduce(errors), 1, most))]
+            continue
+        best = _best(measure, grid.methods, texts, grid["used"][s, :, t])
+        cells += [
+            Cell(text, "" if text == NO_VALUE else error(mcse), bold=method in best)
+            for method, text, mcse in zip(grid.methods, texts, errors, strict=True)
+        ]
+    return cells
+
+
+def _decimals(measure: str, value: float, in_own_units: int) -> int:
+    if measure in _SQUARED:
+        return decimals_for(value, 2, at_least=4)
+    if measure in ("emp_se", "model_se", "mean_se"):
+        return max(4, in_own_units)
+    return in_own_units if measure in _IN_TERMS_UNITS else 3
+
+
+def _best(measure: str, methods: list[str], texts: list[str], used: Floats) -> list[str]:
+    """Judged on the digits shown, so that equal numbers are equally bold."""
+    if measure not in _IDEALS:
+        return []
+    distances = {
+        method: float(f"{abs(float(text) - _IDEALS[measure]):.9g}")
+        for method, text, count in zip(methods, texts, used, strict=True)
+        if method not in _NO_CONTENDERS and text != NO_VALUE and count > 1
+    }
+    least = min(distances.values()) if len(distances) > 1 else None
+    return [method for method, distance in distances.items() if distance == least]
+
+
+def _performance_notes(grid: Grid, measures: Sequence[str], terse: bool) -> list[str]:
+    notes = [PARTIAL] * grid.partial
+    contenders = [method_label(method) for method in grid.methods if method not in _NO_CONTENDERS]
+    if terse:
+        notes.append("MCSE: the row's largest Monte Carlo error; a mean's is that of its bias.")
+    elif len(contenders) > 1 and set(measures) & set(_IDEALS):
+        notes.append(f"The best of {listed(contenders)} is in bold, however small its lead.")
+    if "mi_hotdeck" in grid.methods:
+        notes.append("MI hot deck is there to explain the paper's MI column, not to be used.")
+    if any(np.isnan(grid[f"{measure}_mcse"]).any() for measure in measures):
+        notes.append("A dash: too few usable fits, or a measure that is not defined for the term or method.")
+    return notes
+
+
+def apart(table: Table) -> list[Table]:
+    """The values as the paper lays them out, and their MCSEs in a second table of the same shape."""
+    values = [[[replace(cell, aside="") for cell in row] for row in block] for block in table.blocks]
+    errors = [
+        [row[:3] + [Cell(cell.aside or NO_VALUE) for cell in row[3:]] for row in block]
+        for block in table.blocks
+    ]
+    partial = [note for note in table.notes if note == PARTIAL]
+    return [
+        replace(table, blocks=values),
+        replace(table, title=f"{table.title}: Monte Carlo standard errors", blocks=errors, notes=partial),
+    ]
+
+
+def fits(failures: pd.DataFrame, title: str = "Fits used and left out", terse: bool = False) -> Table:
+    """A block per method and a row per size. A `terse` table has totals, and no rows of zeros."""
+    causes = [status for status in STATUSES if status not in USABLE and failures[status].any()]
+    counted = ["reps", "used", "boundary", "left_out", *causes]
+    columns = [Column("Method", words=True), Column("n", words=True), Column("Fits")]
+    columns += [Column("all", "Used"), Column("boundary", "Used"), Column("all", "Left out")]
+    columns += [Column(cause, "Left out") for cause in causes]
+    blocks = []
+    for method in sorted(failures["method"].unique(), key=method_rank):
+        counts = failures[failures["method"] == method].set_index("n")[counted]
+        rows = [(str(n), row) for n, row in counts.iterrows()]
+        if terse and len(rows) > 1:
+            rows = [
+                ("all", counts.sum()),
+                *((n, row) for n, row in rows if row["left_out"] or row["boundary"]),
+            ]
+        blocks.append(
+            [
+                [Cell("" if r else method_label(method)), Cell(n), *(Cell(f"{count:,}") for count in row)]
+                for r, (n, row) in enumerate(rows)
+            ]
+        )
+    notes = [PARTIAL] * bool(failures["partial"].any())
+    notes += [f"{cause}: {CAUSES[cause]}." for cause in causes]
+    return Table(title, columns, blocks, notes + [BOUNDARY_NOTE] * bool(failures["boundary"].any()))
+
+
+def nonignorable_test(missingness: pd.DataFrame, response: str) -> list[Table]:
+    """The Wald test of the response's coefficient; no table if no method estimated it."""
+    rows = missingness[missingness["term"] == response]
+    if rows.empty:
+        return []
+    columns = [Column("Method", words=True), Column("n", words=True)]
+    columns += [Column(label, "Fits") for label in ("all", "boundary", "with a test")]
+    columns += [Column(label, "Coefficient") for label in ("truth", "median", "95% coverage")]
+    columns += [Column(label, "Rejects") for label in ("of all fits", "of those with a test")]
+    blocks = [
+        [
+            [Cell("" if r else method_label(method)), Cell(str(row["n"]))]
+            + [Cell(f"{row[name]:,}") for name in ("reps", "boundary", "used")]
+            + [Cell(number(row["truth"], 3))]
+            + [_with_error(row, name) for name in ("median", "coverage", "rejection_all", "rejection")]
+            for r, row in enumerate(own.to_dict("records"))
+        ]
+        for method, own in rows.groupby("method", sort=False)
+    ]
+    notes = [PARTIAL] * bool(rows["partial"].any()) + [
+        f"Wald test at the 5% level that the coefficient of {response} in the missingness model is 0; "
+        "Monte Carlo standard errors in brackets. A boundary fit, a failed fit and a sample with nothing "
+        "missing give no test: among all fits they count as not rejecting."
+    ]
+    return [Table("Test for nonignorable missingness", columns, blocks, notes)]
+
+
+def _with_error(row: dict, name: str) -> Cell:
+    return Cell(number(row[name], 3), "" if isnan(row[name]) else error(row[f"{name}_mcse"]))
+
+
+def missing_rate(summary: pd.DataFrame) -> str:
+    """A sentence with the realised share of missing responses."""
+    fullest = summary.sort_values("reps", kind="stable").groupby("n").tail(1).sort_values("n")
+    rates = [
+        f"{percent(rate)} at n = {n}" for n, rate in zip(fullest["n"], fullest["missing_rate"], strict=True)
+    ]
+    return f"Responses missing: {', '.join(rates)}."
+
+
+def replicates(failures: pd.DataFrame) -> str:
+    least, most = failures["reps"].min(), failures["reps"].max()
+    return (
+        f"{least:,} to {most:,} replicates" if least < most else f"{most:,} replicate{'s' * int(most != 1)}"
+    )

@@ -1,0 +1,1 @@
+"""The paper's printed cells, its tables rebuilt, and whether the two agree."""

@@ -1,0 +1,111 @@
+"""The paper's printed cells beside ours, and the rule that says whether they agree."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from simstudy.model.arrays import Floats
+from simstudy.report.runs.grid import method_rank
+
+CITATION = "Maity, Tan, Pradhan and Bandyopadhyay (2025), arXiv:2505.04727"
+MOST_Z = 3.0
+MAIN_MEASURES = ("mean", "mse", "coverage")
+COLUMNS = ["scenario", "n", "method", "term", "measure", "published", "reproduced", "mcse", "z", "verdict"]
+COLUMNS += ["used", "noise_ratio", "note", "partial"]
+
+# The printed tables, by their names in the published data, and the scenario that each comes from.
+SCENARIOS = {name: name for name in ("miss10", "miss25", "miss45", "cat5", "alt")} | {"firth": "miss10"}
+# Which of our methods stand beside a printed column of another name.
+PRINTED_AS = {"mi_hotdeck": "mi", "mi_forest": "mi"}
+
+_PRINTED_REPS = 1000
+# Inferred: the coverages of this table are multiples of 1/100 and 1/21.
+_ALT_USED = {"whole": 100, "em": 100, "cc": 21, "mi": 21}
+
+
+def published() -> pd.DataFrame:
+    """A row per printed cell. `value` and `truth` are text, because the printed digits matter."""
+    with (files("simstudy.reproduction") / "data" / "published.csv").open("rb") as file:
+        return pd.read_csv(file, comment="#", dtype=str, keep_default_na=False).astype({"n": int})
+
+
+def half_unit(printed: str) -> float:
+    return 0.5 * 10.0 ** -len(printed.partition(".")[2])
+
+
+def z_score(difference: ArrayLike, half_unit: ArrayLike, mcse: ArrayLike, noise_ratio: ArrayLike) -> Floats:
+    """The difference beyond rounding, in standard errors of a difference between two studies.
+
+    `noise_ratio` is the printed value's Monte Carlo variance over ours: 1 for equally many replicates.
+    """
+    # Rounded, so that a difference of exactly half a unit is not exceeded by floating-point error.
+    excess = np.maximum(0.0, np.round(np.abs(difference) - np.asarray(half_unit), 14))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(excess == 0, 0.0, excess / (np.asarray(mcse) * np.sqrt(1 + np.asarray(noise_ratio))))
+
+
+def compare(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each printed cell and each of our methods that ran for it. Summaries go by scenario.
+
+    Besides `COLUMNS` it has `printed`, the published value with its digits.
+    """
+    cells = _side_by_side(summaries)
+    value = cells["printed"].astype(float)
+    used = cells["used"].where(cells["used"] > 0)
+
+    # Our own MCSE would be 0 at a coverage of 0 or 1, so it is taken halfway to the printed one.
+    halfway = (value + cells["reproduced"]) / 2
+    binomial = (halfway * (1 - halfway) / used).clip(lower=0) ** 0.5
+    mcse = binomial.where((cells["measure"] == "coverage") & (used > 1), cells["mcse"])
+    noise_ratio = (used / cells["printed_as"].map(_ALT_USED)).where(
+        cells["scenario"] == "alt", cells["reps"] / _PRINTED_REPS
+    )
+    z = z_score(cells["reproduced"] - value, cells["printed"].map(half_unit), mcse, noise_ratio)
+
+    misprinted = cells["misprint"] != ""
+    fitted = cells[["scenario", "n", "method", "measure"]].isin(
+        {"scenario": ["cat5"], "n": [1000], "method": ["cc"], "measure": ["mean", "abs_bias"]}
+    )
+    return cells.assign(
+        published=value,
+        mcse=mcse,
+        noise_ratio=noise_ratio,
+        z=np.where(misprinted, np.nan, z),
+        verdict=np.select([misprinted, z <= MOST_Z], ["misprint", "agrees"], "differs"),
+        note=np.select(
+            [misprinted, np.isnan(z), fitted.all(axis=1)],
+            [cells["misprint"], "too few usable fits", "no evidence: alpha was fitted to this cell"],
+            "",
+        ),
+    )[[*COLUMNS, "printed"]]
+
+
+def _side_by_side(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    printed = published().rename(columns={"method": "printed_as", "value": "printed"}).drop(columns="truth")
+    ours = pd.concat(
+        summary[["n", "method", "term", "reps", "used", "partial"]].assign(
+            scenario=table,
+            printed_as=[PRINTED_AS.get(method, method) for method in summary["method"]],
+            measure=measure,
+            reproduced=summary[measure],
+            mcse=summary[f"{measure}_mcse"],
+        )
+        for table, scenario in SCENARIOS.items()
+        if (summary := summaries.get(scenario)) is not None
+        for measure in printed["measure"].unique()
+    )
+    cells = printed.reset_index(names="place").merge(
+        ours, on=["scenario", "n", "printed_as", "term", "measure"]
+    )
+    cells["rank"] = cells["method"].map(method_rank)
+    return cells.sort_values(["place", "rank"], ignore_index=True)
+
+
+def agreeing(cells: pd.DataFrame) -> tuple[int, int]:
+    """How many cells agree, and how many were judged."""
+    return int((cells["verdict"] == "agrees").sum()), int((cells["verdict"] != "misprint").sum())

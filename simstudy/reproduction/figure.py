@@ -1,0 +1,94 @@
+"""Every reproduced cell against its published value."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from simstudy.model.arrays import Floats
+from simstudy.report import canvas
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS = {
+    "Whole, CC, EM, Firth": ("whole", "cc", "em", "firth"),
+    "MI hot deck": ("mi_hotdeck",),
+    "MI": ("mi",),
+    "MI forest": ("mi_forest",),
+}
+_COLUMNS = {
+    "Mean, absolute bias": ("mean", "abs_bias"),
+    "MSE": ("mse",),
+    "SD, mean SE": ("emp_se", "mean_se"),
+    "Coverage": ("coverage",),
+}
+_LOGARITHMIC = {"MSE": (0.001, 0.1, 10), "SD, mean SE": (0.01, 0.1, 1)}  # with their ticks
+_SMALLEST = 0.00005  # where a value printed as 0.0000 goes on a log scale
+_LOOKS: dict[str, dict[str, Any]] = {
+    "agrees": {
+        "linestyle": "none",
+        "marker": "o",
+        "markersize": 2.8,
+        "color": "#4C9BCB",
+        "fillstyle": "none",
+    },
+    "differs": {"linestyle": "none", "marker": "x", "markersize": 3.6, "color": "#7A1F00"},
+}
+
+
+def against_published(cells: pd.DataFrame) -> Figure:
+    judged = cells[cells["verdict"] != "misprint"]
+    rows = {
+        name: part for name, methods in _ROWS.items() if len(part := judged[judged["method"].isin(methods)])
+    }
+    figure, panels = canvas.panels(
+        len(rows) * len(_COLUMNS),
+        len(_COLUMNS),
+        x_label="Published",
+        y_label="Reproduced",
+        key=[(verdict.capitalize(), look) for verdict, look in _LOOKS.items()],
+        note="A point per printed cell, misprints aside; grey line: equality. Each kind of MI stands "
+        "against the one printed MI column. On the log scales, values under 0.00005 are drawn there.",
+        partial=bool(cells["partial"].any()),
+        height=1.3,
+        left=0.72,
+        gaps=(0.44, 0.62),
+    )
+    places = ((row, column) for row in rows for column in _COLUMNS)
+    for axes, (row, column) in zip(panels, places, strict=True):
+        part = rows[row][rows[row]["measure"].isin(_COLUMNS[column])]
+        agree = f"\n{(part['verdict'] == 'agrees').sum()} of {len(part)} agree" if len(part) else ""
+        axes.set_title(column + agree, fontsize=7.5)
+        if column == next(iter(_COLUMNS)):
+            axes.set_ylabel(row, weight="bold")
+        if part.empty:
+            canvas.say(axes, "not run")
+        else:
+            _scatter(axes, part, _LOGARITHMIC.get(column))
+    return figure
+
+
+def _scatter(axes: Axes, cells: pd.DataFrame, log_ticks: tuple[float, ...] | None) -> None:
+    def placed(values: Any) -> Floats:
+        values = np.asarray(values, dtype=float)
+        return np.log10(np.maximum(values, _SMALLEST)) if log_ticks else values
+
+    x, y = placed(cells["published"]), placed(cells["reproduced"])
+    verdicts = cells["verdict"].to_numpy()
+    for verdict, look in _LOOKS.items():
+        axes.plot(x[verdicts == verdict], y[verdicts == verdict], markeredgewidth=0.6, **look)
+    both = np.concatenate([x, y[np.isfinite(y)]])
+    margin = 0.05 * np.ptp(both) or 1.0
+    limits = both.min() - margin, both.max() + margin
+    axes.plot(limits, limits, **canvas.GUIDE)
+    for axis in (axes.xaxis, axes.yaxis):
+        if log_ticks:
+            axis.set_ticks(placed(log_ticks), [f"{tick:g}" for tick in log_ticks])
+        else:
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.set(xlim=limits, ylim=limits)

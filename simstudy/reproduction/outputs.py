@@ -1,0 +1,141 @@
+"""The files and the closing text of a regeneration of the paper."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy.files import write_text
+from simstudy.report import drawing, escape, page
+from simstudy.report.drawing import Drawing
+from simstudy.report.runs import results, tables
+from simstudy.report.runs.build import left_out, terminal_width, write_tables
+from simstudy.report.runs.grid import PARTIAL, method_label
+from simstudy.report.runs.results import RunSummary
+from simstudy.report.table import Table, as_text, paragraph
+from simstudy.reproduction import comparison
+from simstudy.reproduction import tables as paper_tables
+from simstudy.reproduction.comparison import CITATION, MAIN_MEASURES, SCENARIOS
+
+TITLE = "The paper's simulation study, regenerated"
+RULE = (
+    "A cell agrees when the two values differ, beyond the paper's rounding, by at most "
+    f"{comparison.MOST_Z:g} Monte Carlo standard errors of their difference."
+)
+_REAL_IMPUTATION = ("mi", "mi_forest")
+
+
+def build(out: Path, scenarios: list[str], jobs: int) -> str:
+    runs = {scenario: results.load(out / scenario) for scenario in scenarios}
+    cells = comparison.compare({scenario: run.summary for scenario, run in runs.items()})
+    figure = Drawing(
+        "paper_figure:against_published",
+        (cells,),
+        "Reproduced against published",
+        "Every judged cell of the paper's simulation tables.",
+        out / "comparison",
+    )
+    uris = drawing.start([figure], jobs)
+
+    escape.write_csv(cells[comparison.COLUMNS], out / "comparison.csv")
+    opening = _opening(runs)
+    settings = paper_tables.settings(runs)
+    every_table, sections = [settings], []
+    for name, scenario in SCENARIOS.items():
+        regenerated = paper_tables.regenerated(name, runs[scenario])
+        if not regenerated:
+            continue
+        fits = paper_tables.fits(name, runs[scenario])
+        beside = paper_tables.beside(name, cells[cells["scenario"] == name])
+        every_table += [*(part for table in regenerated for part in tables.apart(table)), fits]
+        write_tables(out / f"comparison_{name}", TITLE, [*opening, RULE], [beside, fits])
+        sections.append({"name": name, "scenario": scenario, "beside": beside, "fits": fits})
+    write_tables(out / "tables", TITLE, opening, every_table)
+
+    (uri,) = uris
+    html = page.render(
+        "paper.html",
+        title=TITLE,
+        partial=PARTIAL if cells["partial"].any() else "",
+        opening=[opening[-1], RULE, paper_tables.MI_NOTE, paper_tables.FIRTH_NOTE],
+        shares=_shares(cells),
+        figure=(figure, uri),
+        differing=_differing(cells),
+        misprints=paper_tables.listing(_misprints(cells), "Misprinted cells, not judged", notes=True),
+        sections=sections,
+        settings=settings,
+    )
+    write_text(out / "report.html", html)
+    return _closing_text(runs, cells)
+
+
+def _opening(runs: Mapping[str, RunSummary]) -> list[str]:
+    failures = pd.concat(run.failures for run in runs.values())
+    seeds = tables.listed(dict.fromkeys(str(run.manifest.settings["seed"]) for run in runs.values()))
+    extent = f"The study of {CITATION}, with {tables.replicates(failures)} per size and seed {seeds}."
+    return [PARTIAL] * bool(failures["partial"].any()) + [extent]
+
+
+def _shares(cells: pd.DataFrame) -> list[Table]:
+    main = cells[cells["measure"].isin(MAIN_MEASURES)]
+    return [
+        paper_tables.shares(cells, "Share that agree: all cells"),
+        paper_tables.shares(main, "Share that agree: means, MSEs and coverages"),
+    ]
+
+
+def _differing(cells: pd.DataFrame) -> Table:
+    listed = cells[(cells["verdict"] == "differs") & ~cells["method"].isin(_REAL_IMPUTATION)]
+    return paper_tables.listing(listed, f"Cells that differ, real multiple imputation aside: {len(listed)}")
+
+
+def _misprints(cells: pd.DataFrame) -> pd.DataFrame:
+    """Each once, although several of our methods stand beside the MI column."""
+    misprinted = cells[cells["verdict"] == "misprint"]
+    column = misprinted["method"].replace(comparison.PRINTED_AS)
+    return misprinted[~misprinted.assign(method=column).duplicated(comparison.COLUMNS[:5])]
+
+
+def _imputation_lines(cells: pd.DataFrame) -> Iterator[str]:
+    """Real imputation differs in hundreds of cells, so those are listed by size, with terms gathered."""
+    real = cells[cells["method"].isin(_REAL_IMPUTATION) & (cells["verdict"] != "misprint")]
+    for (method, table, n), part in real.groupby(["method", "scenario", "n"], sort=False):
+        terms_by_measures: dict[str, list[str]] = {}
+        for term, own in part.groupby("term", sort=False):
+            differing = own.loc[own["verdict"] == "differs", "measure"]
+            if len(differing):
+                measures = "all" if len(differing) == len(own) else ", ".join(differing)
+                terms_by_measures.setdefault(measures, []).append(term)
+        if terms_by_measures:
+            gathered = "; ".join(
+                f"{', '.join(terms)} ({measures})" for measures, terms in terms_by_measures.items()
+            )
+            yield f"{method_label(method)}, {table}, n = {n}: {gathered}"
+
+
+def _closing_text(runs: Mapping[str, RunSummary], cells: pd.DataFrame) -> str:
+    width = terminal_width()
+
+    def lines(heading: str, texts: list[str]) -> list[str]:
+        return (
+            ["\n".join(paragraph(text, width, indent="    ") for text in [heading, *texts])] if texts else []
+        )
+
+    differing = _differing(cells)
+    closing = [
+        *_opening(runs),
+        f"{RULE} {len(_misprints(cells))} misprinted cells are not judged.",
+        paper_tables.MI_NOTE,
+        paper_tables.FIRTH_NOTE,
+    ]
+    return "\n\n".join(
+        [
+            *lines("Fits", [f"{name}: {left_out(run.failures)}" for name, run in runs.items()]),
+            *lines("Cells where real multiple imputation differs", list(_imputation_lines(cells))),
+            as_text(differing, width) if differing.rows else differing.title,
+            *(as_text(table, width) for table in _shares(cells)),
+            "\n".join(paragraph(text, width) for text in closing),
+        ]
+    )

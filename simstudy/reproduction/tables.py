@@ -1,0 +1,161 @@
+"""The paper's tables, rebuilt, and the tables that compare them with the printed ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import isnan
+
+import pandas as pd
+
+from simstudy.report.runs import tables
+from simstudy.report.runs.grid import PARTIAL, Grid, method_label, method_rank
+from simstudy.report.runs.results import RunSummary
+from simstudy.report.table import FLAG, Cell, Column, Table
+from simstudy.reproduction import comparison
+from simstudy.simulation.measures import LABELS
+
+TITLES = {
+    "miss10": "About 10% missing",
+    "miss25": "About 25% missing",
+    "miss45": "About 45% missing",
+    "cat5": "Five categories",
+    "alt": "Alternative parameters",
+    "firth": "Firth correction",
+}
+_FIRTH_N = 60
+_LAYOUTS: dict[str, list[tuple[str, ...]]] = {
+    "cat5": [("mean", "abs_bias", "mse"), ("emp_se", "mean_se", "coverage")],
+    "firth": [("mean", "abs_bias")],
+}
+MI_NOTE = (
+    "MI is real multiple imputation, as the paper's text describes it, and does not give the printed "
+    "MI column. MI hot deck does; that the column was made so is an inference from the numbers."
+)
+FIRTH_NOTE = "The paper gives no formula for its Firth column; ours is an estimator of our own."
+
+
+def title(name: str) -> str:
+    return f"{TITLES[name]} ({name})"
+
+
+def _rows_of(name: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """The part of its scenario's run that a printed table covers."""
+    return frame[frame["n"] == _FIRTH_N] if name == "firth" else frame[frame["method"] != "firth"]
+
+
+def regenerated(name: str, run: RunSummary) -> list[Table]:
+    """A printed table's one or two parts, with MCSEs aside; none if the run lacks what it needs."""
+    rows = _rows_of(name, run.summary)
+    if rows.empty or (name == "firth" and "firth" not in set(rows["method"])):
+        return []
+    layouts = _LAYOUTS.get(name, [tables.PAPER_MEASURES])
+    parts = [": SD, mean SE and coverage" * part for part in range(len(layouts))]
+    return [
+        tables.performance(Grid.of(rows), measures, title(name) + part)
+        for measures, part in zip(layouts, parts, strict=True)
+    ]
+
+
+def fits(name: str, run: RunSummary) -> Table:
+    return tables.fits(_rows_of(name, run.failures), f"{title(name)}: fits used and left out")
+
+
+def settings(runs: Mapping[str, RunSummary]) -> Table:
+    """What was simulated, as the runs record it."""
+    covariates = {
+        (covariate["name"], covariate["description"]): None
+        for run in runs.values()
+        for covariate in run.manifest.covariates
+    }
+    blocks = [[("Covariates", *covariate) for covariate in covariates]] if covariates else []
+    for name, run in runs.items():
+        facts = [(item["label"], item["formula"]) for item in run.manifest.formulas]
+        facts.append(("Realised", tables.missing_rate(run.summary)))
+        blocks.append([(name, *fact) for fact in facts])
+    cells = [
+        [[Cell("" if r else name), Cell(item), Cell(value)] for r, (name, item, value) in enumerate(block)]
+        for block in blocks
+    ]
+    return Table(
+        "Simulation settings", [Column(label, words=True) for label in ("Scenario", "Item", "Setting")], cells
+    )
+
+
+def beside(name: str, cells: pd.DataFrame) -> Table:
+    """One printed table's cells, each reproduced value with the printed one aside."""
+    measures, methods = list(cells["measure"].unique()), sorted(cells["method"].unique(), key=method_rank)
+    terms, found = cells["term"].unique(), {}
+    for cell in cells.to_dict("records"):
+        decimals = len(cell["printed"].partition(".")[2])
+        found[cell["n"], cell["term"], cell["measure"], cell["method"]] = Cell(
+            tables.number(cell["reproduced"], decimals),
+            cell["printed"] + " ?" * (cell["verdict"] == "misprint"),
+            flagged=cell["verdict"] == "differs",
+        )
+    pairs = [(measure, method) for measure in measures for method in methods]
+    columns = [Column("n", words=True), Column("Term", words=True)]
+    columns += [Column(method_label(method), LABELS[measure]) for measure, method in pairs]
+    blocks = [
+        [
+            [
+                Cell("" if t else str(n)),
+                Cell(term),
+                *(found.get((n, term, *pair), Cell("")) for pair in pairs),
+            ]
+            for t, term in enumerate(terms)
+        ]
+        for n in sorted(cells["n"].unique())
+    ]
+    notes = [PARTIAL] * bool(cells["partial"].any()) + [
+        f"Reproduced (printed). {FLAG} The two differ by more than Monte Carlo error. "
+        "? The paper itself contradicts the printed value, which is not judged.",
+        MI_NOTE,
+        *[FIRTH_NOTE] * (name == "firth"),
+    ]
+    return Table(f"{title(name)}: reproduced beside printed", columns, blocks, notes)
+
+
+def shares(cells: pd.DataFrame, heading: str) -> Table:
+    """The share of the judged cells that agree, per table and method."""
+    methods = sorted(cells["method"].unique(), key=method_rank)
+    main = cells["scenario"].isin(["miss10", "miss25", "miss45"])
+    parts = [(name, cells[cells["scenario"] == name]) for name in TITLES]
+    parts += [("main three", cells[main]), ("at n >= 250", cells[main & (cells["n"] >= 250)])]
+    rows = [
+        [Cell(name), *(_share(part[part["method"] == method]) for method in methods)]
+        for name, part in parts
+        if len(part)
+    ]
+    columns = [Column("Table", words=True), *(Column(method_label(method)) for method in methods)]
+    return Table(
+        heading,
+        columns,
+        [rows],
+        ["The last rows pool miss10, miss25 and miss45."],
+        stubs=1,
+    )
+
+
+def _share(cells: pd.DataFrame) -> Cell:
+    agree, judged = comparison.agreeing(cells)
+    if not judged:
+        return Cell("")
+    share = "100%" if agree == judged else tables.percent(agree / judged)
+    return Cell(f"{share} of {judged}")
+
+
+def listing(cells: pd.DataFrame, heading: str, notes: bool = False) -> Table:
+    """A row per cell: with its z, or with the reason why it is not judged."""
+    columns = [Column(label, words=True) for label in ("Table", "n", "Method", "Term", "Measure")]
+    columns += [Column("Printed"), Column("Ours"), Column("Reason", words=True) if notes else Column("z")]
+    rows = [
+        [Cell(cell["scenario"]), Cell(str(cell["n"])), Cell(method_label(cell["method"]))]
+        + [Cell(cell[key]) for key in ("term", "measure", "printed")]
+        + [Cell(tables.number(cell["reproduced"], len(cell["printed"].partition(".")[2])))]
+        + [Cell(cell["note"] if notes else tables.number(cell["z"], 1))]
+        for cell in cells.to_dict("records")
+    ]
+    table = Table(heading, columns, [rows], stubs=5)
+    unjudged = not notes and any(map(isnan, cells["z"]))
+    return replace(table, notes=["A dash: too few usable fits to agree."]) if unjudged else table

@@ -1,0 +1,65 @@
+"""Calling a user's estimator, and checking what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from simstudy.design.streams import standalone
+from simstudy.engine.chunks import COLUMNS
+from simstudy.model.arrays import Floats
+from simstudy.model.fits import Fit
+from simstudy.model.sample import Sample
+from simstudy.model.status import STATUSES, USABLE
+
+Z_95 = NormalDist().inv_cdf(0.975)
+
+
+def fit_users(
+    function: Callable[..., Any], options: Mapping[str, Any], sample: Sample, rng: np.random.Generator
+) -> tuple[str, Floats]:
+    """The fit's status, and its COLUMNS by outcome term. Exceptions propagate."""
+    # Copies, and no deleted responses: it can neither disturb the other methods nor see more than they do.
+    copy = Sample(sample.y.copy(), sample.levels, sample.x.copy(), sample.z.copy(), sample.predictors.copy())
+    returned = _as_mapping(function(copy, standalone(rng), **options))
+    terms = sample.levels - 1 + sample.x.shape[1]
+    status = returned.get("status", "ok")
+    if status not in STATUSES:
+        raise ValueError(f"it returned the status {status!r}, which is not one of {', '.join(STATUSES)}")
+    if status not in USABLE:
+        return status, np.full((len(COLUMNS), terms), np.nan)
+
+    def column(name: str) -> Floats:
+        if name not in returned:
+            raise ValueError(f"it returned no {name}")
+        values = np.atleast_1d(np.asarray(returned[name], dtype=float))
+        if values.shape != (terms,):
+            raise ValueError(
+                f"its {name} must be {terms} numbers (intercepts, then slopes), not of shape {values.shape}"
+            )
+        return values
+
+    estimate, se = column("estimate"), column("se")
+    if not (np.isfinite(estimate).all() and np.isfinite(se).all() and (se >= 0).all()):
+        raise ValueError("it returned an estimate or error that is not finite, or a negative error")
+    if "lower" not in returned and "upper" not in returned:
+        return status, np.array([estimate, se, estimate - Z_95 * se, estimate + Z_95 * se])
+    lower, upper = column("lower"), column("upper")
+    if not (lower <= upper).all():
+        raise ValueError("it returned an interval that is NaN or upside down")
+    return status, np.array([estimate, se, lower, upper])
+
+
+def _as_mapping(returned: Any) -> Mapping[str, Any]:
+    if isinstance(returned, Fit):
+        return vars(returned)
+    if isinstance(returned, Mapping):
+        if extra := set(returned) - {*COLUMNS, "status"}:
+            raise ValueError(f"it returned the unknown key {extra.pop()!r}")
+        return returned
+    if isinstance(returned, tuple | list) and len(returned) in (2, 4):
+        return dict(zip(COLUMNS, returned, strict=False))
+    raise ValueError(f"it must return (estimate, se) or a dict of them, not {type(returned).__name__}")
