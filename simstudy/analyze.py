@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
         "--methods",
         default="cc,em,mi",
         metavar="A,B",
-        help=f"from {','.join(defaults.TRIAL_METHODS)} (default: %(default)s)",
+        help="such as cc,profile,bayes; a name that is unknown lists them all (default: %(default)s)",
     )
     add(
         "--intervals",
@@ -138,7 +138,7 @@ def _missing_codes(given: Sequence[str]) -> list[Any]:
 
 
 def _grid(text: str) -> Any:
-    from simstudy.analysis.sensitivity import MAX_POINTS, checked_grid
+    from simstudy.inference.sensitivity import MAX_POINTS, checked_grid
 
     if ":" not in text:
         return checked_grid(_items(text))

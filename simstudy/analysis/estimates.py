@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, stdtr
 
 from simstudy.analysis.fitting import Fitted
-from simstudy.analysis.likelihood import held_at, profile_interval
+from simstudy.inference.modes import fixed_at, interval_around
 from simstudy.model.fits import Fit
 from simstudy.model.status import USABLE
 from simstudy.remarks import Remarks
@@ -44,7 +44,7 @@ def estimates(trial: Trial, method: str, fitted: Fitted, profile: bool, remarks:
     slopes = [*trial.slopes, *range(trial.slopes.stop + 1, size)]
     for k in slopes if profile and method in PROFILED else ():
         if not math.isnan(fit.estimate[k]):
-            ends = profile_interval(trial, method, k, fit, fitted.modes)
+            ends = interval_around(trial.sample, k, fit, fitted.modes)
             frame.loc[k, ["lower", "upper"]], frame.loc[k, "interval"] = ends, "profile"
             if np.isnan(ends).any():
                 remarks.warning(f"A refit failed, so the profile interval of {frame.term[k]} lacks an end.")
@@ -61,7 +61,7 @@ def likelihood_ratio(highest: float, loglik: float) -> LikelihoodRatioTest:
 def mar_test(trial: Trial, fit: Fit) -> LikelihoodRatioTest:
     """EM's fit against α_y = 0. It needs no estimate of α_y, so it serves on the boundary too."""
     if trial.n_missing and fit.status in USABLE:
-        at_random = held_at(trial, "em", trial.alpha_y, 0.0)
+        at_random = fixed_at(trial.sample, trial.alpha_y, 0.0)
         if at_random.status in USABLE:
             return likelihood_ratio(fit.loglik, at_random.loglik)
     return LikelihoodRatioTest(math.nan, math.nan)

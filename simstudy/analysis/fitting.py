@@ -7,15 +7,15 @@ from numbers import Integral
 
 import numpy as np
 
-from simstudy.analysis.likelihood import CUTOFF, find_other_modes
 from simstudy.errors import SettingsError
 from simstudy.estimators import methods
-from simstudy.estimators.catalogue import METHODS, checked_options
+from simstudy.estimators.catalogue import METHODS, TRIAL_METHODS
+from simstudy.inference.modes import find_other_modes
+from simstudy.model.confidence import LOGLIK_DROP_95
 from simstudy.model.fits import Fit
 from simstudy.model.sample import MISSING
 from simstudy.remarks import Remarks, counted, listing, option
 from simstudy.trial.data import Trial
-from simstudy.trial.defaults import IMPUTING, TRIAL_METHODS
 from simstudy.trial.rank import dependence
 
 
@@ -35,19 +35,19 @@ def check_settings(method: object, seed: object, imputations: object) -> None:
         )
     if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
         raise SettingsError(f"{option('seed')} must be a whole number, 0 or more, not {seed!r}.")
-    checked_options("mi", {"imputations": imputations})
+    METHODS["mi"].checked_options({"imputations": imputations})
 
 
 def run_method(trial: Trial, method: str, seed: int, imputations: int, other_modes: bool) -> Fitted:
     remarks, label = Remarks(), METHODS[method].label
     completers = methods.fit("cc", trial.sample)
     fault = _completers_fault(trial, completers)
-    if method == "cc" or (method in IMPUTING and not trial.n_missing):
+    if method == "cc" or (METHODS[method].imputes and not trial.n_missing):
         fit = completers
     elif fault and not (method == "firth" and completers.status == "separation"):
         # Only what is assumed about the missing responses could make such an effect finite.
         fit = failed_fit(trial, method, completers.status)
-    elif method in IMPUTING:
+    elif METHODS[method].imputes:
         fit = methods.fit(method, trial.sample, np.random.default_rng(seed), imputations=imputations)
         remarks.note(f"{label} pools {imputations} imputations, drawn with seed {seed}.")
     else:
@@ -69,7 +69,7 @@ def run_method(trial: Trial, method: str, seed: int, imputations: int, other_mod
 
     modes: list[Fit] = []
     if other_modes and method == "em" and trial.n_missing and fit.status in ("ok", "boundary"):
-        modes = find_other_modes(trial, fit)
+        modes = find_other_modes(trial.sample, fit)
         for mode in modes:
             _tell_of_mode(trial, fit, mode, remarks)
     return Fitted(fit, remarks, tuple(modes), unidentified=fault is not None)
@@ -128,7 +128,7 @@ def _ending(trial: Trial, fit: Fit) -> str:
 
 def _tell_of_mode(trial: Trial, fit: Fit, mode: Fit, remarks: Remarks) -> None:
     gain = mode.loglik - fit.loglik
-    if gain < -CUTOFF:  # a likelihood-ratio test tells it from the reported one
+    if gain < -LOGLIK_DROP_95:  # a likelihood-ratio test tells it from the reported one
         return
     terms = trial.parameters().term
     alpha_y = "on the boundary" if mode.status == "boundary" else f"at α_y = {mode.estimate[-1]:.3g}"

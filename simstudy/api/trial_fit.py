@@ -13,8 +13,8 @@ from simstudy.analysis import estimates
 from simstudy.analysis.fitting import Fitted
 from simstudy.analysis.sensitivity import Sensitivity, analyse_sensitivity
 from simstudy.errors import DataError, SettingsError
-from simstudy.estimators import methods
 from simstudy.estimators.catalogue import METHODS
+from simstudy.model import probabilities
 from simstudy.model.sample import MISSING
 from simstudy.model.status import USABLE
 from simstudy.remarks import Remarks
@@ -99,7 +99,9 @@ class TrialFit:
         """
         trial = self._trial
         x, index = (trial.sample.x, trial.index) if data is None else trial.outcome_matrix(data)
-        return self._by_level(methods.level_probabilities(self._fit.estimate[: trial.slopes.stop], x), index)
+        return self._by_level(
+            probabilities.level_probabilities(self._fit.estimate[: trial.slopes.stop], x), index
+        )
 
     def posterior_weights(self) -> pd.DataFrame:
         """P(level | covariates, and that it is missing), for each row without a response."""
@@ -107,7 +109,7 @@ class TrialFit:
         gaps = self._trial.sample.y == MISSING
         weights = np.full((self.n_missing, len(self.levels)), np.nan)
         if self.n_missing and self.status in USABLE:
-            weights = methods.posterior_weights(self._trial.sample, self._fit.stopped_at)[gaps]
+            weights = probabilities.posterior_weights(self._trial.sample, self._fit.stopped_at)[gaps]
         return self._by_level(weights, self._trial.index[gaps])
 
     def mar_test(self) -> estimates.LikelihoodRatioTest:

@@ -186,7 +186,9 @@ def _default_out(unsolved: Scenario, is_changed: bool, request: Request, values:
     options = {
         each.name: each.options
         for each in request.estimators
-        if (each.options != METHODS[each.name].options if each.target is None else _has_options(each, values))
+        if (
+            each.options != METHODS[each.name].defaults if each.target is None else _has_options(each, values)
+        )
     }
     name = file_name(unsolved.name)
     if is_changed or options or request.seed != defaults()["seed"]:

@@ -18,6 +18,7 @@ from simstudy.design.scenario import Scenario
 from simstudy.design.streams import data_streams
 from simstudy.errors import SettingsError
 from simstudy.model.arrays import Floats
+from simstudy.model.probabilities import drawn_levels, missingness_log_odds
 from simstudy.model.sample import MISSING, Samples
 
 # Raise it whenever the drawn data change, so that stored runs are not added to.
@@ -55,13 +56,13 @@ def draw(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) -> Samples:
 def observe(scenario: Scenario, subjects: Subjects) -> Samples:
     """Give the subjects their responses, and delete those that go missing."""
     assert scenario.missingness_intercept is not None, "solve for the missing rate first"
-    latent = subjects.outcome_noise - subjects.linear_predictor(scenario.slopes)
-    y_full = np.zeros(latent.shape, dtype=np.int64)
-    for intercept in scenario.intercepts:
-        y_full += latent < intercept
-
-    by_level = scenario.missingness_intercept + np.array(scenario.level_shifts)
-    log_odds = subjects.linear_predictor(scenario.missingness_slopes) + by_level[y_full]
+    linear = subjects.linear_predictor(scenario.slopes)
+    y_full = drawn_levels(scenario.intercepts, linear, subjects.outcome_noise)
+    log_odds = missingness_log_odds(
+        scenario.missingness_intercept,
+        subjects.linear_predictor(scenario.missingness_slopes),
+        np.array(scenario.level_shifts)[y_full],
+    )
     y = np.where(subjects.missingness_noise < log_odds, MISSING, y_full)
 
     models = (scenario.fitted_outcome, scenario.fitted_missingness, scenario.fitted_imputation)

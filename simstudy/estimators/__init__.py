@@ -1,1 +1,1 @@
-"""Arrays in, a fit out. `methods` is the way in; `types` and `catalogue` load no compiler."""
+"""A file for each method, which declares it. `methods` is the way in, and `catalogue` lists them."""

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from simstudy.estimators.likelihood_methods import (
-    EM_STEPS_BEFORE_NEWTON,
-    maximise,
-    parameter_count,
-    wald_fits,
-)
-from simstudy.kernels.maximum_likelihood import fit_samples
+from simstudy.estimators.declaration import Method
+from simstudy.inference.wald import wald_fits
+from simstudy.kernels.solver import EM_STEPS_BEFORE_NEWTON, Penalty, maximise
 from simstudy.model.fits import Fits
-from simstudy.model.sample import MISSING, Samples, Streams
+from simstudy.model.sample import MISSING, CheckedSamples, Streams
 from simstudy.model.status import BOUNDARY, OK, SINGULAR
 
 # Normal priors, centred on 0, on log odds ratios.
@@ -22,36 +18,34 @@ RESPONSE_PRIOR_SD = 12.0  # of going missing, from one end of the scale to the o
 JEFFREYS_WEIGHT = 1.5
 
 
-def firth(samples: Samples, streams: Streams) -> Fits:
-    """Estimate α_y under weak priors, then hold it there and fit the rest with Firth's penalty."""
-    y, intercepts, alpha_0 = samples.y[:, None], samples.levels - 1, parameter_count(samples, False)
-    precision = np.full(parameter_count(samples, True), COVARIATE_PRIOR_SD**-2)
-    precision[:intercepts] = precision[alpha_0] = 0
-    precision[-1] = (RESPONSE_PRIOR_SD / intercepts) ** -2
-    first = maximise(samples, y, True, em_steps=EM_STEPS_BEFORE_NEWTON, precision=precision)
+def fit(samples: CheckedSamples, streams: Streams) -> Fits:
+    """Estimate α_y under weak priors, then fix it there and fit the rest with Firth's penalty."""
+    blocks = samples.blocks
+    precision = np.zeros(blocks.size(joint=True))
+    precision[blocks.slopes] = precision[blocks.alpha_z] = COVARIATE_PRIOR_SD**-2
+    precision[blocks.alpha_y] = (RESPONSE_PRIOR_SD / (samples.levels - 1)) ** -2
+    first = maximise(samples, joint=True, em_steps=EM_STEPS_BEFORE_NEWTON, penalty=Penalty(precision))
 
-    precision[:alpha_0] = 0  # Firth's penalty takes over from the outcome's priors
-    alpha_y = first.stopped_at[:, -1]
+    precision[blocks.slopes] = 0  # Firth's penalty takes over from the outcome's priors
     second = maximise(
         samples,
-        y,
-        True,
-        first.stopped_at,
-        {-1: alpha_y},
-        jeffreys_weight=JEFFREYS_WEIGHT,
-        precision=precision,
+        joint=True,
+        start=first.stopped_at,
+        fixed={blocks.alpha_y: first.stopped_at[:, blocks.alpha_y]},
+        penalty=Penalty(precision, JEFFREYS_WEIGHT),
     )
 
     # The law of total variance: add what α_y's uncertainty does to each parameter.
     incomplete = (samples.y == MISSING).any(axis=1)
-    with_alpha_y = first.covariance[incomplete, -1]
+    with_alpha_y = first.covariance[incomplete, blocks.alpha_y]
     second.covariance[incomplete] += (
-        with_alpha_y[:, :, None] * with_alpha_y[:, None] / with_alpha_y[:, -1:, None]
+        with_alpha_y[:, :, None] * with_alpha_y[:, None] / with_alpha_y[:, blocks.alpha_y, None, None]
     )
     failed = incomplete & (first.status != OK)
     second.status[failed] = np.where(first.status[failed] == BOUNDARY, SINGULAR, first.status[failed])
+    second.covariance[failed] = np.nan
     second.iterations[:] += first.iterations
-    return wald_fits(second)
+    return wald_fits(second, blocks)
 
 
-KERNELS = {"firth": [fit_samples]}
+METHOD = Method("firth", "Firth", fit, cost=3, models_missingness=True)

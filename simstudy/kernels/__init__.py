@@ -1,1 +1,1 @@
-"""The compiled part of the estimators. Importing any module here imports numba."""
+"""The compiled likelihood and its solver. Only `solver` and `outputs` can be imported without numba."""

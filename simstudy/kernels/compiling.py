@@ -25,14 +25,36 @@ import llvmlite.binding as llvm
 import numba
 from numba.core import event
 
-_INTERNAL: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+@contextlib.contextmanager
+def _numba_setting(name: str, value: Any) -> Iterator[None]:
+    """Change a setting for our kernels only: the user's program may use numba too."""
+    theirs = getattr(numba.config, name)
+    setattr(numba.config, name, value)
+    try:
+        yield
+    finally:
+        setattr(numba.config, name, theirs)
+
+
+def _internal(**options: Any) -> Any:
+    """A decorator for kernels. They cannot run as Python, so NUMBA_DISABLE_JIT does not apply to them."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        with _numba_setting("DISABLE_JIT", 0):
+            return numba.njit(
+                function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
+            )
+
+    return decorate
+
 
 # Without numba's runtime a function cannot allocate, and pays nothing for counting references.
-kernel: Any = numba.njit(_nrt=False, **_INTERNAL)
-inlined: Any = numba.njit(_nrt=False, forceinline=True, **_INTERNAL)
+kernel = _internal(_nrt=False)
+inlined = _internal(_nrt=False, forceinline=True)
 # Spliced into its one caller before compiling, since every layer of calls optimises all below it again.
-spliced: Any = numba.njit(_nrt=False, inline="always", **_INTERNAL)
-allocating: Any = numba.njit(**_INTERNAL)
+spliced = _internal(_nrt=False, inline="always")
+allocating = _internal()
 
 
 def reads(dtype: Any, dimensions: int) -> Any:
@@ -94,17 +116,6 @@ def _announce() -> None:
     )
 
 
-@contextlib.contextmanager
-def _numba_setting(name: str, value: Any) -> Iterator[None]:
-    """Change a setting for our kernels only: the user's program may use numba too."""
-    theirs = getattr(numba.config, name)
-    setattr(numba.config, name, value)
-    try:
-        yield
-    finally:
-        setattr(numba.config, name, theirs)
-
-
 class _NotCached(Exception):
     pass
 
@@ -153,10 +164,10 @@ class EntryPoint:
         return self._dispatcher is not None
 
     def _load_through(self, folder: Path | None) -> None:
-        with _numba_setting("CACHE_DIR", str(folder or "")):
+        with _numba_setting("CACHE_DIR", str(folder or "")), _numba_setting("DISABLE_JIT", 0):
             dispatcher = numba.njit(cache=folder is not None, error_model="numpy")(self._function)
         # The loops are vector code already, and the attempt would add half to the time of compiling.
-        with _numba_setting("LOOP_VECTORIZE", 0):
+        with _numba_setting("LOOP_VECTORIZE", 0), _numba_setting("DISABLE_JIT", 0):
             try:
                 dispatcher.compile(self._signature)
             except OSError:

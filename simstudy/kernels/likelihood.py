@@ -22,6 +22,7 @@ class Objective(IntEnum):
     OUTCOME = 0  # the outcome model alone, with the weights as they stand
     COMPLETE = 1  # both models, with the weights as they stand: what an M-step maximises
     OBSERVED = 2  # the observed data; evaluating it is an E-step, and its information is Louis's
+    E_STEP = 3  # COMPLETE, after the weights have been set by an E-step
 
 
 @inlined
@@ -79,11 +80,11 @@ def outcome_probabilities(rows: Rows, terms: Terms, theta: Floats, group: int) -
 
 @inlined
 def missingness_probabilities(rows: Rows, terms: Terms, theta: Floats, group: int) -> None:
-    last = len(theta) - 1
-    linear = _linear_predictor(rows.design[group], theta, rows.outcome_size, last)
+    linear = _linear_predictor(rows.design[group], theta, rows.outcome_size, rows.alpha_y)
+    alpha_y = theta[rows.alpha_y] + rows.offset[group, 0]
     for j in range(rows.levels):
         terms.absent[j], terms.seen[j], terms.log_absent[j], terms.log_seen[j] = _logistic(
-            linear + j * theta[last]
+            linear + j * alpha_y
         )
 
 
@@ -220,6 +221,8 @@ def log_likelihood(rows: Rows, terms: Terms, state: State, objective: Objective)
         else:
             missingness_probabilities(rows, terms, theta, group)
             joint_probabilities(terms, rows.levels, missing)
+            if objective == Objective.E_STEP and group >= first_incomplete:
+                posterior(terms, missing, weights)
             share = weighted_sum(terms.log_joint, weights)
             if mixture:
                 share = if_less(0.0, missing, posterior(terms, missing, weights), share)

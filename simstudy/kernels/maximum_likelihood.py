@@ -18,8 +18,9 @@ from simstudy.kernels.newton import (
     newton_step,
     smallest_gap,
 )
+from simstudy.kernels.outputs import SolverOutput
 from simstudy.kernels.penalty import evaluate
-from simstudy.kernels.results import RESULTS, SolverOutput, has_empty_level, judge, report
+from simstudy.kernels.results import RESULTS, has_empty_level, judge, report
 from simstudy.kernels.workspace import (
     COMPLETERS,
     SUBJECTS,
@@ -28,6 +29,7 @@ from simstudy.kernels.workspace import (
     Terms,
     group_count,
     load_covariates,
+    load_offsets,
     load_responses,
     load_subjects,
     new_rows,
@@ -36,6 +38,9 @@ from simstudy.kernels.workspace import (
 )
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.status import BOUNDARY, EMPTY_LEVEL, ERROR, NOT_CONVERGED, OK, SEPARATION, SINGULAR
+
+# The M-steps before Newton's method only have to choose the mode, and need few digits.
+OPENING_TOLERANCE = 1e-3
 
 
 @kernel
@@ -83,26 +88,22 @@ def set_start(rows: Rows, state: State, start: Floats) -> None:
 
 
 @spliced
-def _em(rows: Rows, terms: Terms, state: State, em_steps: int, accelerate: bool) -> tuple[float, int, bool]:
-    """Up to `em_steps` of plain EM, then Newton's method if `accelerate`. Returns what `maximise` does."""
+def _plain_em(rows: Rows, terms: Terms, state: State, most_steps: int) -> tuple[float, int, bool]:
+    """The paper's EM alone. Returns what `maximise` does."""
     size = len(state.theta)
     steps = 0
     while True:
-        if accelerate and steps == em_steps:
-            loglik, newton_steps, converged = maximise(rows, terms, state, Objective.OBSERVED)
-            return loglik, steps + newton_steps, converged
         loglik = evaluate(rows, terms, state, Objective.OBSERVED)
-        if not accelerate:
-            converged = factorise(state, size, 0.0, RIDGE) and newton_step(state, size) < TOLERANCE
-            if converged or steps == em_steps or smallest_gap(state, rows.levels, 0.0) < LEAST_GAP:
-                return loglik, steps, converged
-        maximise(rows, terms, state, Objective.COMPLETE)
+        converged = factorise(state, size, 0.0, RIDGE) and newton_step(state, size) < TOLERANCE
+        if converged or steps == most_steps or smallest_gap(state, rows.levels, 0.0) < LEAST_GAP:
+            return loglik, steps, converged
+        maximise(rows, terms, state, Objective.COMPLETE, TOLERANCE)
         steps += 1
 
 
 @spliced
 def _is_flat(rows: Rows, terms: Terms, state: State) -> bool:
-    """Whether huge errors come from what the missing responses hide, with nothing running to infinity."""
+    """Whether huge standard errors come from what the missing responses hide, with nothing diverging."""
     evaluate(rows, terms, state, Objective.COMPLETE)
     return judge(rows, state, len(state.theta)) == OK
 
@@ -121,11 +122,17 @@ def _fit(
     joint = rows.counts[COMPLETERS] < rows.counts[SUBJECTS]
     size = len(state.theta) if joint else rows.outcome_size
     if not joint:
-        loglik, iterations, converged = maximise(rows, terms, state, Objective.OUTCOME)
+        loglik, iterations, converged = maximise(rows, terms, state, Objective.OUTCOME, TOLERANCE)
     else:
         if cold:  # the documented start: an M-step with every augmented row at weight 1
-            maximise(rows, terms, state, Objective.COMPLETE)
-        loglik, iterations, converged = _em(rows, terms, state, em_steps, accelerate)
+            maximise(rows, terms, state, Objective.COMPLETE, OPENING_TOLERANCE if accelerate else TOLERANCE)
+        if accelerate:
+            for _ in range(em_steps):
+                maximise(rows, terms, state, Objective.E_STEP, OPENING_TOLERANCE)
+            loglik, iterations, converged = maximise(rows, terms, state, Objective.OBSERVED, TOLERANCE)
+            iterations += em_steps
+        else:
+            loglik, iterations, converged = _plain_em(rows, terms, state, em_steps)
     if smallest_gap(state, rows.levels, 0.0) < LEAST_GAP and has_empty_level(rows):
         status = EMPTY_LEVEL
     else:
@@ -141,14 +148,15 @@ def _fit(
 
 
 @entry_point(
-    reads(int16, 3), int64, reads(float64, 3), reads(float64, 3), reads(float64, 2), reads(boolean, 1),
-    float64, reads(float64, 1), int64, boolean, RESULTS,
+    reads(int16, 3), int64, reads(float64, 3), reads(float64, 3), reads(float64, 2), reads(float64, 2),
+    reads(boolean, 1), float64, reads(float64, 1), int64, boolean, RESULTS,
 )  # fmt: skip
 def fit_samples(
     y: Ints,
     levels: int,
     x: Floats,
     z: Floats,
+    offsets: Floats,
     starts: Floats,
     fixed: Bools,
     jeffreys_weight: float,
@@ -168,6 +176,8 @@ def fit_samples(
         start = starts[sample]
         cold = math.isnan(start[0])
         loaded = load_sample(rows, state, y[sample, 0], x[sample], z[sample])
+        if len(fixed) > rows.outcome_size:
+            load_offsets(rows, offsets[sample])
         for version in range(versions):
             i = sample * versions + version
             load_responses(rows, y[sample, version])

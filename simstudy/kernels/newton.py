@@ -96,13 +96,18 @@ def safe_length(state: State, size: int) -> float:
 
 
 @kernel
-def maximise(rows: Rows, terms: Terms, state: State, objective: Objective) -> tuple[float, int, bool]:
+def maximise(
+    rows: Rows, terms: Terms, state: State, objective: Objective, tolerance: float
+) -> tuple[float, int, bool]:
     """Climb from `state.theta`. Returns the objective, the number of steps, and whether it converged.
 
-    The step that meets the tolerance is still taken, and the state's derivatives are those at its end.
+    The step that meets the tolerance is still taken. At TOLERANCE the state's derivatives are those at its
+    end. A looser tolerance saves that evaluation: they are then those at `state.previous`.
     """
     size = parameter_count(rows, objective)
     value = evaluate(rows, terms, state, objective)
+    if objective == Objective.E_STEP:
+        objective = Objective.COMPLETE
     for iteration in range(1, MAX_ITERATIONS + 1):
         if not math.isfinite(value) or smallest_gap(state, rows.levels, 0.0) < LEAST_GAP:
             return value, iteration - 1, False
@@ -111,6 +116,10 @@ def maximise(rows: Rows, terms: Terms, state: State, objective: Objective) -> tu
             return value, iteration - 1, False
         copy(state.theta, state.previous)
         length = safe_length(state, size)
+        if tolerance > TOLERANCE and decrement < tolerance and smallest_gap(state, rows.levels, length) > 0:
+            for k in range(size):
+                state.theta[k] += length * state.step[k]
+            return value + length * (1 - length / 2) * decrement, iteration, True
         rounding = 1e-13 * (1 + abs(value))
         # The information lacks part of a penalty's curvature, so steps can overshoot and must earn more.
         least_gain = (0.25 if state.jeffreys_weight else 1e-4) * decrement
@@ -124,6 +133,6 @@ def maximise(rows: Rows, terms: Terms, state: State, objective: Objective) -> tu
                 break
             length /= 2
         value = trial
-        if decrement < TOLERANCE or length == 0:
-            return value, iteration, decrement < TOLERANCE
+        if decrement < tolerance or length == 0:
+            return value, iteration, decrement < tolerance
     return value, MAX_ITERATIONS, False

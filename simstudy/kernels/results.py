@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numba import boolean, float64, int64, types
@@ -12,23 +11,12 @@ from simstudy.kernels.compiling import fills, kernel
 from simstudy.kernels.lanes import repeat, total
 from simstudy.kernels.linear import invert
 from simstudy.kernels.newton import RIDGE, factorise
+from simstudy.kernels.outputs import SolverOutput
 from simstudy.kernels.workspace import Rows, State, group_count
-from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.status import BOUNDARY, EMPTY_LEVEL, OK, SEPARATION, SINGULAR
 
-# On orthonormal covariates, an error above this tells a diverging coefficient from a weak one.
+# On orthonormal covariates, a standard error above this tells a diverging coefficient from a weak one.
 DIVERGING_ERROR = 100.0
-
-
-class SolverOutput(NamedTuple):
-    """What the entry points fill in, a fit to a row. Numbers start as NaN."""
-
-    status: Ints
-    iterations: Ints
-    loglik: Floats
-    stopped_at: Floats
-    covariance: Floats  # only the block that may be shown
-    diverging: Bools
 
 
 RESULTS = types.NamedTuple(
@@ -39,6 +27,7 @@ RESULTS = types.NamedTuple(
         fills(float64, 2),
         fills(float64, 3),
         fills(boolean, 2),
+        fills(float64, 1),
     ],
     SolverOutput,
 )
@@ -71,7 +60,7 @@ def _diverges(state: State, first: int, stop: int) -> bool:
 
 @kernel
 def judge(rows: Rows, state: State, size: int) -> int:
-    """Invert the information at a stationary point, and give the status that the errors imply."""
+    """Invert the information at a stationary point, and give the status that the standard errors imply."""
     if not factorise(state, size, 0.0, RIDGE):
         return SINGULAR
     invert(state.factor, state.covariance, size)
@@ -90,8 +79,10 @@ def judge(rows: Rows, state: State, size: int) -> int:
 def report(rows: Rows, state: State, size: int, status: int, results: SolverOutput, i: int) -> None:
     """Write row i of the results, for a fit of the first `size` parameters."""
     transform, product = rows.transform, state.factor
-    results.status[i] = status
+    results.status[i], results.largest_gradient[i] = status, 0.0
     for k in range(size):
+        if not state.fixed[k]:
+            results.largest_gradient[i] = max(results.largest_gradient[i], abs(state.score[k]))
         value = 0.0
         for m in range(k, size):
             value += transform[k, m] * state.theta[m]

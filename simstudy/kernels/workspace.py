@@ -33,6 +33,7 @@ class Rows(NamedTuple):
 
     levels: int
     outcome_size: int  # parameters of the outcome model, which come first
+    alpha_y: int  # its position, if the missingness model is fitted
     counts: Ints
     order: Ints  # each row's position in the sample as given
     predictor: Ints  # [parameter] the predictor that it enters
@@ -40,6 +41,7 @@ class Rows(NamedTuple):
     weights: LanesArray  # [group, level]
     present: LanesArray  # [group, 1] 0 for padding
     missing: LanesArray  # [group, 1]
+    offset: LanesArray  # [group, 1] added to α_y
     transform: Floats  # upper triangular: the parameters in the covariates' own units are transform @ theta
 
 
@@ -91,11 +93,13 @@ def new_rows(n: int, levels: int, p: int, size: int) -> Rows:
     return Rows(
         levels,
         outcome_size,
+        size - 1,
         np.zeros(2, np.int64),
         np.zeros(n, np.int64),
         predictor,
         lanes_array((groups, size)),
         lanes_array((groups, levels)),
+        lanes_array((groups, 1)),
         lanes_array((groups, 1)),
         lanes_array((groups, 1)),
         np.zeros((size, size)),
@@ -185,6 +189,12 @@ def load_responses(rows: Rows, y: Ints) -> None:
             rows.weights[group, level] = rows.missing[group, 0]
     for row in range(rows.counts[COMPLETERS]):
         set_row(rows.weights, row, y[rows.order[row]], 1.0)
+
+
+@kernel
+def load_offsets(rows: Rows, offsets: Floats) -> None:
+    for row in range(rows.counts[SUBJECTS]):
+        set_row(rows.offset, row, 0, offsets[rows.order[row]])
 
 
 @kernel

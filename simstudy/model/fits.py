@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.components import Components
 from simstudy.model.status import STATUSES
 
 
@@ -14,13 +19,13 @@ class Fit:
 
     What must not be shown as an estimate is NaN in `estimate`, `se`, `lower`, `upper` and `covariance`:
     everything when the fit failed, and the missingness model when it is `boundary` or nothing is missing.
-    A parameter held fixed has its value and an error of 0.
+    A fixed parameter has its value and a standard error of 0.
     """
 
     status: str
     estimate: Floats
     se: Floats
-    lower: Floats  # 95% interval: Wald, on `df` degrees of freedom
+    lower: Floats  # of the 95% interval
     upper: Floats
     covariance: Floats
     df: Floats  # per parameter; infinite except after multiple imputation
@@ -28,6 +33,18 @@ class Fit:
     iterations: int
     stopped_at: Floats  # the parameters where the solver stopped, whatever the status
     diverging: Bools  # per parameter: whether it is among those that run to infinity
+    largest_gradient: float = math.nan  # the largest absolute score there, on orthonormal covariates
+    components: Components | None = None  # of a batch that holds this fit alone
+
+    @property
+    def condition_number(self) -> float:
+        """Of the correlation matrix of the estimates that are shown, so that units do not matter."""
+        variances = self.covariance.diagonal()
+        shown = np.flatnonzero(variances > 0)
+        if len(shown) == 0:
+            return math.nan
+        scale = np.sqrt(variances[shown])
+        return float(np.linalg.cond(self.covariance[np.ix_(shown, shown)] / np.outer(scale, scale)))
 
 
 @dataclass(frozen=True)
@@ -45,6 +62,12 @@ class Fits:
     iterations: Ints
     stopped_at: Floats
     diverging: Bools
+    largest_gradient: Floats
+    components: Components | None = None
+    errors: Mapping[int, str] = field(default_factory=dict)  # by sample: the exception that its fit raised
+
+    def __len__(self) -> int:
+        return len(self.status)
 
     def __getitem__(self, i: int) -> Fit:
         return Fit(
@@ -59,4 +82,21 @@ class Fits:
             int(self.iterations[i]),
             self.stopped_at[i],
             self.diverging[i],
+            float(self.largest_gradient[i]),
+            self.components if len(self) == 1 else None,
         )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+
+def concatenated(parts: Sequence[Fits]) -> Fits:
+    """The fits of consecutive batches as one. Components do not survive, unless there is only one batch."""
+    if len(parts) == 1:
+        return parts[0]
+    errors, first = {}, 0
+    for part in parts:
+        errors.update({first + i: message for i, message in part.errors.items()})
+        first += len(part)
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()}
+    return Fits(**arrays, components=None, errors=errors)

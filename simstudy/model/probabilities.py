@@ -1,40 +1,78 @@
-"""Probabilities at given parameters, for predictions and for showing the E-step."""
+"""Both models in plain numpy: for drawing, prediction and weights, and as the reference of the kernels.
+
+    outcome       logit P(y ≥ j | x)    = intercept_j + x·β        j = 1 … J−1
+    missingness   logit P(R = 1 | z, y) = α_0 + z·α + α_y y
+
+The functions of linear predictors take arrays of any shape.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simstudy.model.arrays import Floats
+from simstudy.model.arrays import Floats, Ints
 from simstudy.model.sample import MISSING, Sample
 
 
-def _log_expit(t: Floats) -> Floats:
+def log_expit(t: Floats) -> Floats:
     return -np.logaddexp(0, -t)
 
 
-def _log_level_probabilities(beta: Floats, x: Floats) -> Floats:
-    """The factorisation of `kernels.likelihood`."""
-    count = len(beta) - x.shape[1]
-    intercepts = np.concatenate([[np.inf], beta[:count], [-np.inf]])
-    t = intercepts + (x @ beta[count:])[:, None]
+def log_level_probabilities(intercepts: Floats, linear: Floats) -> Floats:
+    """[..., level] ln P(y = level), where `linear` is x·β. `kernels.likelihood` derives the factorisation."""
+    bounds = np.concatenate([[np.inf], intercepts, [-np.inf]])
+    t = bounds + linear[..., None]
     with np.errstate(invalid="ignore"):  # the NaN estimates of a failed fit give NaN
-        return _log_expit(t[:, :-1]) + _log_expit(-t[:, 1:]) + np.log(-np.expm1(np.diff(intercepts)))
+        return log_expit(t[..., :-1]) + log_expit(-t[..., 1:]) + np.log(-np.expm1(np.diff(bounds)))
+
+
+def drawn_levels(intercepts: Iterable[float], linear: Floats, noise: Floats) -> Ints:
+    """The responses that standard logistic noise gives under the outcome model."""
+    latent = noise - linear
+    levels = np.zeros(latent.shape, dtype=np.int64)
+    for intercept in intercepts:
+        levels += latent < intercept
+    return levels
+
+
+def missingness_log_odds(alpha_0: float, linear: Floats, response_term: Floats) -> Floats:
+    """logit P(R = 1), where `linear` is z·α and `response_term` is α_y y, or any other function of y."""
+    return linear + (alpha_0 + response_term)
 
 
 def level_probabilities(beta: ArrayLike, x: ArrayLike) -> Floats:
     """[subject, level] P(y = level | x), from the outcome model's parameters."""
-    return np.exp(_log_level_probabilities(np.asarray(beta, float), np.asarray(x, float)))
+    beta, x = np.asarray(beta, float), np.asarray(x, float)
+    intercepts, slopes = np.split(beta, [len(beta) - x.shape[1]])
+    return np.exp(log_level_probabilities(intercepts, x @ slopes))
 
 
-def posterior_weights(sample: Sample, parameters: ArrayLike) -> Floats:
+def log_joint_probabilities(sample: Sample, parameters: ArrayLike, offsets: ArrayLike = 0.0) -> Floats:
+    """[subject, level] ln P(y = level, R as it was), which is −∞ at the levels that a completer did not have.
+
+    `offsets` is added to α_y subject by subject, which gives each arm its own α_y.
+    """
+    theta, blocks, levels = np.asarray(parameters, float), sample.blocks, np.arange(sample.levels)
+    alpha_y = theta[blocks.alpha_y] + np.reshape(offsets, (-1, 1))
+    log_odds = missingness_log_odds(
+        theta[blocks.alpha_0], (sample.z @ theta[blocks.alpha_z])[:, None], alpha_y * levels
+    )
+    missing = (sample.y == MISSING)[:, None]
+    outcome = log_level_probabilities(theta[blocks.intercepts], sample.x @ theta[blocks.slopes])
+    joint = outcome + log_expit(np.where(missing, log_odds, -log_odds))
+    return np.where(missing | (sample.y[:, None] == levels), joint, -np.inf)
+
+
+def log_likelihood(sample: Sample, parameters: ArrayLike, offsets: ArrayLike = 0.0) -> float:
+    """The log-likelihood of the observed responses and of who is missing."""
+    return float(np.logaddexp.reduce(log_joint_probabilities(sample, parameters, offsets), axis=1).sum())
+
+
+def posterior_weights(sample: Sample, parameters: ArrayLike, offsets: ArrayLike = 0.0) -> Floats:
     """[subject, level] the E-step's weights at both models' parameters. A completer has 1 at its level."""
-    beta, alpha = np.split(np.asarray(parameters, float), [sample.levels - 1 + sample.x.shape[1]])
-    levels = np.arange(sample.levels)
-    weights = (sample.y[:, None] == levels).astype(float)
-    gaps = sample.y == MISSING
-    t = alpha[0] + (sample.z[gaps] @ alpha[1:-1])[:, None] + alpha[-1] * levels
-    log_joint = _log_level_probabilities(beta, sample.x[gaps]) + _log_expit(t)
+    log_joint = log_joint_probabilities(sample, parameters, offsets)
     joint = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
-    weights[gaps] = joint / joint.sum(axis=1, keepdims=True)
-    return weights
+    return joint / joint.sum(axis=1, keepdims=True)

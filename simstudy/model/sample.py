@@ -3,16 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from simstudy.errors import DataError
 from simstudy.model.arrays import Floats, Ints
+from simstudy.model.parameters import Blocks
 
 # The generator of the i-th sample of a batch. It is used up before the next one is asked for.
 Streams = Callable[[int], np.random.Generator]
 
 MISSING = -1
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The treatment: who is in which arm, and everybody's covariates had they been in each arm.
+
+    The shapes are those in a `Sample`. In `Samples` they are (samples, n), (samples, arms, p, n) and
+    (samples, arms, r, n).
+    """
+
+    names: tuple[str, ...]  # the reference first
+    assigned: Ints  # (n,) positions in `names`
+    x: Floats  # (arms, n, p)
+    predictors: Floats  # (arms, n, r)
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,12 @@ class Sample:
     z: Floats  # (n, q) covariates of the missingness model
     predictors: Floats  # (n, r) covariates of the imputation model
     y_full: Ints | None = None  # the responses before deletion, which only `whole` reads
+    earlier: Ints | None = None  # (n, visits − 1) the responses at earlier visits, in time order, coded as y
+    arms: Arms | None = None
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks(self.levels, self.x.shape[1], self.z.shape[1])
 
 
 @dataclass(frozen=True)
@@ -37,21 +60,85 @@ class Samples:
     z: Floats  # (samples, q, n)
     predictors: Floats  # (samples, r, n)
     y_full: Ints | None = None
+    earlier: Ints | None = None  # (samples, visits − 1, n)
+    arms: Arms | None = None
 
-    @classmethod
-    def of(cls, sample: Sample) -> Samples:
-        x, z, predictors = (np.asarray(m).T[None] for m in (sample.x, sample.z, sample.predictors))
-        y_full = None if sample.y_full is None else np.asarray(sample.y_full)[None]
-        return cls(np.asarray(sample.y)[None], sample.levels, x, z, predictors, y_full)
+    @staticmethod
+    def of(sample: Sample) -> Samples:
+        return Samples(**_converted(sample, lambda array: _transposed(np.asarray(array))[None]))
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks(self.levels, self.x.shape[1], self.z.shape[1])
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def part(self, first: int, stop: int) -> Samples:
-        some = slice(first, stop)
-        y_full = None if self.y_full is None else self.y_full[some]
-        return Samples(self.y[some], self.levels, self.x[some], self.z[some], self.predictors[some], y_full)
-
     def __getitem__(self, i: int) -> Sample:
-        y_full = None if self.y_full is None else self.y_full[i]
-        return Sample(self.y[i], self.levels, self.x[i].T, self.z[i].T, self.predictors[i].T, y_full)
+        return Sample(**_converted(self, lambda array: _transposed(array[i])))
+
+
+@dataclass(frozen=True)
+class CheckedSamples(Samples):
+    """Samples that the kernels can take on trust. Methods that are given the same object share work."""
+
+    shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def part(self, first: int, stop: int) -> CheckedSamples:
+        if (first, stop) not in self.shared:
+            self.shared[first, stop] = self.take(slice(first, stop))
+        return self.shared[first, stop]
+
+    def take(self, which: slice | Ints) -> CheckedSamples:
+        return CheckedSamples(**_converted(self, lambda array: array[which]))
+
+    def repeated(self, count: int) -> CheckedSamples:
+        """The only sample `count` times, without copying it."""
+        return CheckedSamples(
+            **_converted(self, lambda array: np.broadcast_to(array, (count, *array.shape[1:])))
+        )
+
+
+def checked(data: Sample | Samples) -> CheckedSamples:
+    """Check what the kernels take on trust, and give the arrays the types that they are compiled for."""
+    if isinstance(data, CheckedSamples):
+        return data
+    samples = Samples.of(data) if isinstance(data, Sample) else data
+    shape, levels = samples.y.shape, int(samples.levels)
+    if not 2 <= levels <= np.iinfo(np.int16).max or shape[1] == 0:
+        raise DataError("A sample needs at least one subject and two levels.")
+    x, z, predictors = (np.asarray(m, np.float64) for m in (samples.x, samples.z, samples.predictors))
+    if any(m.ndim != 3 or m.shape[::2] != shape for m in (x, z, predictors)):
+        raise DataError("The covariates and the responses have different numbers of subjects.")
+
+    def codes(y: Any) -> Any:
+        if y is None:
+            return None
+        fitting = (len(y), y.shape[-1]) == shape and y.dtype.kind in "iu"
+        if not fitting or y.min(initial=0) < MISSING or y.max(initial=0) >= levels:
+            raise DataError(f"Responses must be whole numbers from 0 to {levels - 1}, or {MISSING}.")
+        return y.astype(np.int16)
+
+    return CheckedSamples(
+        codes(samples.y),
+        levels,
+        x,
+        z,
+        predictors,
+        codes(samples.y_full),
+        codes(samples.earlier),
+        samples.arms,
+    )
+
+
+def _transposed(array: Any) -> Any:
+    return array.swapaxes(-1, -2) if array.ndim > 1 else array
+
+
+def _converted(data: Sample | Samples, convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """The fields of the data, with every array converted."""
+    arrays = {name: getattr(data, name) for name in ("y", "x", "z", "predictors", "y_full", "earlier")}
+    fields = {name: convert(array) for name, array in arrays.items() if array is not None}
+    if arms := data.arms:
+        fields["arms"] = Arms(arms.names, convert(arms.assigned), convert(arms.x), convert(arms.predictors))
+    return {"levels": data.levels, **fields}

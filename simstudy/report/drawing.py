@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 
@@ -13,7 +13,7 @@ from typing import Any
 class Drawing:
     """A figure to be drawn. Its function is named, so that only the process that draws imports matplotlib."""
 
-    function: str  # "module:function" in this package
+    function: str  # "module:function"
     arguments: tuple[Any, ...]
     title: str
     caption: str
@@ -24,8 +24,7 @@ def draw(drawing: Drawing) -> str:
     """The figure as a data URI."""
     from simstudy.report import canvas
 
-    module, name = drawing.function.split(":")
-    function = getattr(import_module(f"simstudy.report.{module}"), name)
+    function = resolve_name(drawing.function)
     return canvas.export(function, drawing.arguments, drawing.stem)
 
 

@@ -31,7 +31,7 @@ def build(out: Path, scenarios: list[str], jobs: int) -> str:
     runs = {scenario: results.load(out / scenario) for scenario in scenarios}
     cells = comparison.compare({scenario: run.summary for scenario, run in runs.items()})
     figure = Drawing(
-        "paper_figure:against_published",
+        "simstudy.reproduction.figure:against_published",
         (cells,),
         "Reproduced against published",
         "Every judged cell of the paper's simulation tables.",

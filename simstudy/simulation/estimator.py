@@ -15,7 +15,7 @@ from simstudy.design import checks, library
 from simstudy.design.yaml_file import read_yaml
 from simstudy.engine.records import digest
 from simstudy.errors import SettingsError
-from simstudy.estimators.catalogue import METHODS, checked_options
+from simstudy.estimators.catalogue import METHODS
 from simstudy.simulation.fingerprint import fingerprint
 
 
@@ -51,7 +51,7 @@ class Estimator:
     def as_installed(self) -> Estimator:
         """With the version of today's code, which may not be the recorded one."""
         if self.target is None:
-            options = checked_options(self.name, self.options)
+            options = METHODS[self.name].checked_options(self.options)
             return replace(self, options=options, version=METHODS[self.name].version)
         function = self.load()
         return replace(self, version=_source_version(function)) if _is_source(self.version) else self
@@ -105,7 +105,7 @@ def parse_estimators(methods: Any, configured: Any, config_dirs: Sequence[Path])
 def _ours(name: str, keys: Mapping[str, Any]) -> Estimator:
     if "_target_" in keys:
         raise SettingsError(f"{name} is a built-in method. Give your own estimator another name.")
-    return Estimator(name, _plain(checked_options(name, keys), name), METHODS[name].version)
+    return Estimator(name, _plain(METHODS[name].checked_options(keys), name), METHODS[name].version)
 
 
 def _users(name: str, keys: Mapping[str, Any], folders: Sequence[Path]) -> Estimator:

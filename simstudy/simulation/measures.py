@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.model.arrays import Floats
+from simstudy.model.confidence import Z_95
 
 NOMINAL_COVERAGE = 0.95
-Z_95 = 1.959963984540054
 
 # In the order of summary.csv, where each is followed by <name>_mcse.
 LABELS = {

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,10 @@ import numpy as np
 from simstudy.design.streams import standalone
 from simstudy.engine.chunks import COLUMNS
 from simstudy.model.arrays import Floats
+from simstudy.model.confidence import Z_95
 from simstudy.model.fits import Fit
 from simstudy.model.sample import Sample
 from simstudy.model.status import STATUSES, USABLE
-
-Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def fit_users(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from simstudy.errors import DataError, SettingsError
 from simstudy.model.arrays import Floats, Ints
+from simstudy.model.parameters import positions
 from simstudy.model.sample import MISSING, Sample
 from simstudy.readers.codes import MissingCodes, warn_of_outlier, warn_of_undeclared_codes
 from simstudy.readers.columns import Cleaner, Column
@@ -55,12 +56,12 @@ class Trial:
     @property
     def slopes(self) -> range:
         """The positions of the outcome model's slopes among the parameters."""
-        return range(len(self.levels) - 1, len(self.levels) - 1 + len(self.outcome.terms))
+        return positions(self.sample.blocks.slopes)
 
     @property
     def alpha_y(self) -> int:
-        """The position of the response's coefficient, which is the last."""
-        return self.slopes.stop + 1 + len(self.missingness.terms)
+        """The position of the response's coefficient."""
+        return self.sample.blocks.alpha_y
 
     def parameters(self) -> pd.DataFrame:
         """Model, term and label of both models' parameters, in the estimators' order."""

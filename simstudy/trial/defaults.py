@@ -1,7 +1,5 @@
 """What the command and the library must agree on. Importing this loads nothing else."""
 
-TRIAL_METHODS = ("cc", "em", "mi", "firth", "mi_forest")
-IMPUTING = ("mi", "mi_forest")
 DIRECTIONS = ("higher", "lower")
 INTERVALS = ("wald", "profile")
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from simstudy.estimators.imputation import matched_responses
 from simstudy.estimators.methods import fit
-from simstudy.model.sample import MISSING, Sample, Samples
+from simstudy.estimators.mi import matched_responses
+from simstudy.model.sample import MISSING, Sample, checked
 
 
 def imputed(sample, imputations, donors=5):
-    batch = Samples.of(replace(sample, y=sample.y.astype(np.int16)))
+    batch = checked(sample)
     return matched_responses(batch, np.random.default_rng, imputations, donors)[0].astype(int)
 
 

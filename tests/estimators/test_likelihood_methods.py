@@ -1,4 +1,4 @@
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +9,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from simstudy import DataError, SettingsError
 from simstudy.estimators import methods
-from simstudy.estimators.methods import fit, fit_many, level_probabilities, posterior_weights
-from simstudy.model.fits import Fits
+from simstudy.estimators.methods import fit, fit_many
+from simstudy.model.probabilities import level_probabilities, posterior_weights
 from simstudy.model.sample import MISSING, Sample
 from simstudy.model.status import STATUSES, USABLE
 
@@ -97,8 +97,8 @@ def test_a_fit_has_the_same_bits_in_any_batch(reference, method):
     assert len(set(together.status)) > 1
     for i in range(len(batch)):
         alone = fit(method, batch[i], np.random.default_rng(i))
-        for field in fields(Fits):
-            np.testing.assert_array_equal(getattr(alone, field.name), getattr(together[i], field.name))
+        for name in together.arrays():
+            np.testing.assert_array_equal(getattr(alone, name), getattr(together[i], name))
 
 
 @pytest.mark.parametrize("method", COMPILED)

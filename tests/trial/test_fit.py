@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import simstudy
 from simstudy import DataError, SettingsError, SimstudyWarning
-from simstudy.analysis import likelihood
+from simstudy.inference import modes
 
 FORMULA = "y ~ drug + x"
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2
@@ -222,7 +222,7 @@ def test_an_unidentified_model_says_so_and_keeps_its_sensitivity(frame):
 @pytest.mark.parametrize("large", [False, True])
 def test_a_better_mode_is_reported_beside_the_documented_one(draw, monkeypatch, large):
     if large:
-        monkeypatch.setattr(likelihood, "LARGE", 10)
+        monkeypatch.setattr(modes, "LARGE", 10)
     frame = draw(150, seed=1, alpha_y=-0.5)
     with pytest.warns(SimstudyWarning, match="another mode, better than") as caught:
         result = simstudy.fit(FORMULA, frame)

@@ -120,47 +120,47 @@ def _drawings(run: RunSummary, grid: Grid, folder: Path) -> list[Drawing]:
         grid = grid.only([name for name in grid.terms if name in favoured])
     return [
         Drawing(
-            "figures:relative_bias",
+            "simstudy.report.runs.figures:relative_bias",
             (grid, note),
             "Relative bias",
             "(mean − truth) / truth. It is positive when the estimates are too far from zero.",
             folder / "relative_bias",
         ),
         Drawing(
-            "figures:mean_estimates",
+            "simstudy.report.runs.figures:mean_estimates",
             (grid, note),
             "Mean estimates",
             "The mean over the usable fits, against the truth.",
             folder / "mean_estimates",
         ),
         Drawing(
-            "figures:zip_plot",
+            "simstudy.report.runs.figures:zip_plot",
             (grid, shapes, term, note),
             f"Zip plot of the intervals for {term}",
             "With correct coverage the dark intervals begin at the dashed line. A zip that opens to one "
             "side shows bias; one that opens early on both sides shows intervals that are too narrow.",
         ),
         Drawing(
-            "figures:coverage",
+            "simstudy.report.runs.figures:coverage",
             (grid, note),
             "Coverage",
             "A biased method covers less as n grows: its intervals narrow around the wrong value.",
         ),
         Drawing(
-            "figures:power",
+            "simstudy.report.runs.figures:power",
             (grid, note),
             "Power",
             "The share of intervals that exclude 0: the type I error where the truth is 0, else the power. "
             "Bias away from zero raises it, so read it with the coverage.",
         ),
         Drawing(
-            "figures:standard_errors",
+            "simstudy.report.runs.figures:standard_errors",
             (grid, note),
             "Model against empirical standard error",
             "What each method reports as its error, against the spread that its estimates really have.",
         ),
         Drawing(
-            "figures:spread",
+            "simstudy.report.runs.figures:spread",
             (grid, shapes, note),
             "Spread of the estimates",
             "Where the estimate of a single trial may fall.",

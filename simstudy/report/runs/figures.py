@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from simstudy.model.arrays import Floats
+from simstudy.model.confidence import Z_95
 from simstudy.report import canvas
 from simstudy.report.canvas import GUIDE
 from simstudy.report.runs.grid import Grid, method_label
 from simstudy.report.runs.shapes import QUANTILES, Shapes
-from simstudy.simulation.measures import NOMINAL_COVERAGE, Z_95
+from simstudy.simulation.measures import NOMINAL_COVERAGE
 
 BARS = "Bars: 95% Monte Carlo intervals."
 _SIZE_LABEL = "Sample size n (log scale)"

@@ -55,7 +55,11 @@ def build(folders: list[Path], out: Path, term: str | None) -> str:
     dropped = sum(int(run.failures["left_out"].sum()) for run in loaded)
     note = f"{together.title}. Fits left out: {dropped:,}; failures.csv has the causes."
     figure = Drawing(
-        "several_figure:runs", (grids, MEASURES, note), title, together.title + ".", out / _FIGURE
+        "simstudy.report.runs.several_figure:runs",
+        (grids, MEASURES, note),
+        title,
+        together.title + ".",
+        out / _FIGURE,
     )
     html = page.render(
         "several.html",

@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from simstudy.model.confidence import Z_95
 from simstudy.report import canvas
 from simstudy.report.runs import figures
 from simstudy.report.runs.grid import Grid, method_rank
-from simstudy.simulation.measures import LABELS, NOMINAL_COVERAGE, Z_95
+from simstudy.simulation.measures import LABELS, NOMINAL_COVERAGE
 
 _GUIDES = {"bias": 0.0, "mse": 0.0, "coverage": NOMINAL_COVERAGE, "rejection": 1 - NOMINAL_COVERAGE}
 _MOST_SIZES = 8

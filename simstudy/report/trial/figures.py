@@ -13,9 +13,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from simstudy.analysis.likelihood import CUTOFF
 from simstudy.analysis.sensitivity import Sensitivity
 from simstudy.model.arrays import Floats
+from simstudy.model.confidence import LOGLIK_DROP_95
 from simstudy.model.fits import Fit
 from simstudy.model.status import USABLE
 from simstudy.report import canvas
@@ -104,7 +104,7 @@ def sensitivity_plot(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Seq
     )
     highest = sensitivity.highest(modes)
     first.plot(grid, sensitivity.logliks - highest, color=_BLUE)
-    first.axhline(-CUTOFF, **canvas.GUIDE)
+    first.axhline(-LOGLIK_DROP_95, **canvas.GUIDE)
     first.set_title("Profile log-likelihood (top = 0)")
     for mode, look in marked:
         first.plot(mode.estimate[-1], mode.loglik - highest, **look)

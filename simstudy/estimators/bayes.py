@@ -1,0 +1,59 @@
+"""`bayes`: the average along the path over α_y, under a normal prior on the span α_y (J − 1)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simstudy.estimators.declaration import Method, Number
+from simstudy.inference import path
+from simstudy.inference.posterior import Posterior
+from simstudy.model.fits import Fits
+from simstudy.model.sample import CheckedSamples, Streams
+from simstudy.model.status import BOUNDARY, OK
+
+MAX_SPAN = 100.0  # an odds ratio of e^100; nothing larger can be meant
+
+
+def fit(samples: CheckedSamples, streams: Streams, prior_mean: float, prior_sd: float) -> Fits:
+    """α_0 and α_z are integrated out, and are not reported."""
+    blocks, traced = samples.blocks, path.trace(samples)
+    posterior = Posterior.along(traced, prior_mean, prior_sd)
+    status = np.where(traced.peak.status <= BOUNDARY, OK, traced.peak.status)
+    posterior.parameters[status != OK] = np.nan
+
+    count, size = traced.peak.stopped_at.shape
+    columns = np.full((4, count, size), np.nan)
+    columns[:, :, blocks.outcome] = posterior.coefficients()[:4]
+    columns[:, :, blocks.alpha_y] = np.where(traced.has_missing, posterior.alpha_y()[:4], np.nan)
+    covariance = np.full((count, size, size), np.nan)
+    covariance[:, blocks.outcome, blocks.outcome] = posterior.covariance()
+    columns[:, status != OK] = covariance[status != OK] = np.nan
+    estimate, se, lower, upper = columns
+    at_mean = traced.at(np.nan_to_num(estimate[:, blocks.alpha_y, None]))
+    return Fits(
+        status=status,
+        estimate=estimate,
+        se=se,
+        lower=lower,
+        upper=upper,
+        covariance=covariance,
+        df=np.full((count, size), np.inf),
+        loglik=traced.loglik(at_mean)[:, 0],
+        iterations=traced.peak.iterations,
+        stopped_at=traced.parameters(at_mean)[:, 0],
+        diverging=traced.peak.diverging & (status != OK)[:, None],
+        largest_gradient=traced.peak.largest_gradient,
+        components=posterior,
+    )
+
+
+METHOD = Method(
+    "bayes",
+    "Bayes",
+    fit,
+    {"prior_mean": Number(0.0, -MAX_SPAN, MAX_SPAN), "prior_sd": Number(5.0, 0, MAX_SPAN, above_least=True)},
+    kernels=path.KERNELS,
+    cost=10,
+    models_missingness=True,
+    uses_path=True,
+)

@@ -1,0 +1,16 @@
+"""`cc`: complete-case analysis, the proportional-odds fit to the subjects with a response."""
+
+from __future__ import annotations
+
+from simstudy.estimators.declaration import Method
+from simstudy.inference.wald import wald_fits
+from simstudy.kernels.solver import maximise
+from simstudy.model.fits import Fits
+from simstudy.model.sample import CheckedSamples, Streams
+
+
+def fit(samples: CheckedSamples, streams: Streams) -> Fits:
+    return wald_fits(maximise(samples), samples.blocks)
+
+
+METHOD = Method("cc", "CC", fit, cost=0.2)

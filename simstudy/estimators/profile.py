@@ -1,0 +1,37 @@
+"""`profile`: the highest point of the likelihood, with likelihood-ratio intervals over all α_y."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from simstudy.estimators.declaration import Method
+from simstudy.inference import path, profile
+from simstudy.inference.wald import wald_fits
+from simstudy.model.confidence import Z_95
+from simstudy.model.fits import Fits
+from simstudy.model.sample import CheckedSamples, Streams
+
+
+def fit(samples: CheckedSamples, streams: Streams) -> Fits:
+    """α_0 and α_z keep Wald's intervals. α_y has its own even on the boundary, where an end is infinite."""
+    blocks, components = samples.blocks, profile.Profile.along(path.trace(samples))
+    fits = wald_fits(components.path.peak, blocks)
+    for block, limits in (
+        (blocks.outcome, components.limits()),
+        (blocks.alpha_y, components.alpha_y_limits()),
+    ):
+        fits.lower[:, block], fits.upper[:, block] = limits[..., 0], limits[..., 1]
+    se = fits.se.copy()
+    se[:, blocks.outcome] = (fits.upper - fits.lower)[:, blocks.outcome] / (2 * Z_95)
+    return replace(fits, se=se, components=components)
+
+
+METHOD = Method(
+    "profile",
+    "Profile",
+    fit,
+    kernels=(*path.KERNELS, profile.KERNEL),
+    cost=7,
+    models_missingness=True,
+    uses_path=True,
+)

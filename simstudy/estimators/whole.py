@@ -1,0 +1,19 @@
+"""`whole`: the proportional-odds fit to all responses before any is deleted."""
+
+from __future__ import annotations
+
+from simstudy.errors import SettingsError
+from simstudy.estimators.declaration import Method
+from simstudy.inference.wald import wald_fits
+from simstudy.kernels.solver import maximise
+from simstudy.model.fits import Fits
+from simstudy.model.sample import CheckedSamples, Streams
+
+
+def fit(samples: CheckedSamples, streams: Streams) -> Fits:
+    if samples.y_full is None:
+        raise SettingsError("whole needs the responses before deletion, which only a simulation has.")
+    return wald_fits(maximise(samples, samples.y_full[:, None]), samples.blocks)
+
+
+METHOD = Method("whole", "Whole", fit, cost=0.2, for_trials=False)

@@ -1,0 +1,101 @@
+"""The posterior as a mixture of normal distributions along the path over α_y.
+
+A point's weight is exp(log-likelihood) · det(information at fixed α_y)^(−1/2) · prior(span), which is
+Laplace's approximation to the integral over all other parameters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.inference.path import Grid, Path
+from simstudy.model.arrays import Floats, Ints
+from simstudy.model.components import Components, Estimands, Estimates
+from simstudy.model.confidence import CONFIDENCE
+
+NEGLIGIBLE = 14.0  # a fall of the log density, past which the posterior is left out
+PRIOR_POINTS = np.linspace(-6, 6, 25)  # standard deviations at which the search for the posterior looks
+
+
+@dataclass(frozen=True)
+class Posterior(Components):
+    """The components are the knots of the path."""
+
+    path: Path
+    grid: Grid
+    weights: Floats  # [sample, point], which sum to 1
+
+    @classmethod
+    def along(cls, path: Path, prior_mean: float, prior_sd: float) -> Posterior:
+        """The prior is normal, on the span α_y (J − 1)."""
+        mean, sd = np.array([prior_mean, prior_sd]) / (path.samples.levels - 1)
+
+        def log_density(grid: Grid) -> Floats:
+            log_prior = -(((grid.alpha_y - mean) / sd) ** 2) / 2
+            value = path.loglik(grid) + grid.linear(path.knots.log_volume) + log_prior
+            return value - value.max(axis=1, keepdims=True)
+
+        # Either the prior or the likelihood may be narrow, so the grid closes in on the posterior twice.
+        from_prior = np.tile(mean + sd * PRIOR_POINTS, (len(path.alpha_y), 1))
+        grid = path.at(np.sort(np.concatenate([path.alpha_y, from_prior], axis=1)))
+        for _ in range(2):
+            grid = path.around(grid.alpha_y, log_density(grid) > -NEGLIGIBLE)
+        weights = np.exp(log_density(grid)) * np.gradient(grid.alpha_y, axis=1)
+        weights /= weights.sum(axis=1, keepdims=True)
+        parameters = path.knots.parameters[:, :, path.samples.blocks.outcome].copy()
+        return cls(parameters, path.knots.covariances, path, grid, weights)
+
+    def summarise(self, estimands: Estimands, confidence: float = CONFIDENCE) -> Estimates:
+        """The posterior's mean, SD and equal-tailed limits; p is twice the smaller tail beyond the null."""
+        from scipy.optimize.elementwise import find_root
+        from scipy.special import ndtr, ndtri
+
+        tangents = self.path.knots.tangents[:, :, None, self.path.samples.blocks.outcome]
+        derivatives = (estimands.gradients * tangents).sum(axis=-1)
+        # [sample, estimand, point]
+        means = np.ascontiguousarray(self.grid.cubic(estimands.values, derivatives).swapaxes(1, 2))
+        sds = np.ascontiguousarray(np.sqrt(self.grid.linear(self.variances(estimands))).swapaxes(1, 2))
+        weights = self.weights[:, None]
+        mean = (weights * means).sum(axis=-1)
+        sd = np.sqrt((weights * (sds**2 + (means - mean[..., None]) ** 2)).sum(axis=-1))
+
+        def probit(standardised: Floats, i: Ints, e: Ints, target: Floats | float) -> Floats:
+            """Nearly linear, which makes its root quick to find."""
+            value = mean[i, e] + sd[i, e] * standardised
+            below = (self.weights[i] * ndtr((value[..., None] - means[i, e]) / sds[i, e])).sum(axis=-1)
+            return ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - target
+
+        tail = (1 - confidence) / 2
+        reach = 1 / np.sqrt(tail)  # Chebyshev's bound
+        i, e = np.indices(mean.shape)[..., None]
+        found = find_root(
+            probit, (-reach, reach), args=(i, e, ndtri([tail, 1 - tail])), tolerances={"fatol": 1e-5}
+        )
+        limits = mean[..., None] + sd[..., None] * found.x
+        distance = (np.asarray(estimands.null)[..., None] - means) / sds
+        p = 2 * np.minimum((weights * ndtr(distance)).sum(axis=-1), (weights * ndtr(-distance)).sum(axis=-1))
+        return Estimates(mean, sd, limits[..., 0], limits[..., 1], p)
+
+    def covariance(self) -> Floats:
+        """[sample, parameter, parameter] of the outcome model."""
+        means = self.path.parameters(self.grid)[:, :, self.path.samples.blocks.outcome]
+        deviations = means - (self.weights[:, :, None] * means).sum(axis=1, keepdims=True)
+        total = self.grid.linear(self.covariances) + deviations[..., :, None] * deviations[..., None, :]
+        return (self.weights[:, :, None, None] * total).sum(axis=1)
+
+    def density(self) -> tuple[Floats, Floats]:
+        """[sample, point] values of α_y, and the posterior density at them."""
+        return self.grid.alpha_y, self.weights / np.gradient(self.grid.alpha_y, axis=1)
+
+    def alpha_y(self, confidence: float = CONFIDENCE) -> Estimates:
+        """The posterior of α_y itself; each field is [sample]."""
+        values, tail = self.grid.alpha_y, (1 - confidence) / 2
+        mean = (self.weights * values).sum(axis=1)
+        sd = np.sqrt((self.weights * (values - mean[:, None]) ** 2).sum(axis=1))
+        below = self.weights.cumsum(axis=1) - self.weights / 2
+        pairs = list(zip(below, values, strict=True))
+        lower, upper = np.transpose([np.interp([tail, 1 - tail], shares, points) for shares, points in pairs])
+        negative = np.array([np.interp(0, points, shares) for shares, points in pairs])
+        return Estimates(mean, sd, lower, upper, 2 * np.minimum(negative, 1 - negative))

@@ -1,0 +1,76 @@
+"""Fit each imputed data set, and pool by Rubin's rules with Barnard and Rubin's degrees of freedom."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.inference.wald import shown_estimates
+from simstudy.kernels.outputs import SolverOutput
+from simstudy.kernels.solver import maximise
+from simstudy.model.arrays import Floats, Ints
+from simstudy.model.components import Components, Estimands, Estimates
+from simstudy.model.confidence import CONFIDENCE
+from simstudy.model.fits import Fits
+from simstudy.model.sample import CheckedSamples
+from simstudy.model.status import OK
+
+
+@dataclass(frozen=True)
+class Imputations(Components):
+    complete_df: float  # had nobody been missing
+
+    def summarise(self, estimands: Estimands, confidence: float = CONFIDENCE) -> Estimates:
+        return self.pooled(estimands.values, self.variances(estimands), estimands.null, confidence)[0]
+
+    def pooled(
+        self, values: Floats, variances: Floats, null: Floats | float = 0.0, confidence: float = CONFIDENCE
+    ) -> tuple[Estimates, Floats]:
+        """Rubin's rules for values[sample, imputation, estimand], and the degrees of freedom."""
+        from scipy.special import stdtr, stdtrit
+
+        imputations, estimate = values.shape[1], values.mean(axis=1)
+        added = (1 + 1 / imputations) * values.var(axis=1, ddof=1)
+        total = variances.mean(axis=1) + added
+        missing_share = added / total
+        observed_df = (self.complete_df + 1) / (self.complete_df + 3) * self.complete_df * (1 - missing_share)
+        df = 1 / (missing_share**2 / (imputations - 1) + 1 / observed_df)
+        se = np.sqrt(total)
+        reach = stdtrit(df, (1 + confidence) / 2) * se
+        p = 2 * stdtr(df, -np.abs(estimate - null) / se)
+        return Estimates(estimate, se, estimate - reach, estimate + reach, p), df
+
+
+def copies(samples: CheckedSamples, imputations: int) -> Ints:
+    """[sample, imputation, subject] the responses, ready to be filled in."""
+    return np.repeat(samples.y[:, None], imputations, axis=1)
+
+
+def fit_and_pool(samples: CheckedSamples, completed: Ints) -> Fits:
+    """Pool the fits to completed[sample, imputation]. A sample fails as the first of its fits that failed."""
+    output = maximise(samples, completed)
+    count, imputations, n = completed.shape
+    each = SolverOutput._make(array.reshape(count, imputations, *array.shape[1:]) for array in output)
+    parameters = shown_estimates(output)[0].reshape(each.stopped_at.shape)
+    components = Imputations(parameters, each.covariance, max(n - samples.blocks.size(joint=False), 1))
+    pooled, df = components.pooled(parameters, each.covariance.diagonal(axis1=2, axis2=3))
+
+    mean = each.stopped_at.mean(axis=1)
+    deviations = each.stopped_at - mean[:, None]
+    between = (deviations[..., :, None] * deviations[..., None, :]).sum(axis=1) / (imputations - 1)
+    return Fits(
+        status=each.status[np.arange(count), (each.status != OK).argmax(axis=1)],
+        estimate=pooled.estimate,
+        se=pooled.se,
+        lower=pooled.lower,
+        upper=pooled.upper,
+        covariance=each.covariance.mean(axis=1) + (1 + 1 / imputations) * between,
+        df=df,
+        loglik=np.full(count, np.nan),
+        iterations=each.iterations.sum(axis=1),
+        stopped_at=mean,
+        diverging=each.diverging.max(axis=1),
+        largest_gradient=each.largest_gradient.max(axis=1),
+        components=components,
+    )
