@@ -1,10 +1,10 @@
-"""Writing a file so that it is whole or absent, on a network file system too."""
+"""Writing files: whole or not at all, on a network file system too, and never over a user's own."""
 
 from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -51,16 +51,45 @@ def make_folder(folder: Path) -> None:
 
 
 def existing(folder: Path, patterns: Iterable[str]) -> list[Path]:
-    """What the folder holds under these names. One that cannot be listed is refused when written to."""
+    """The folder's files that match the patterns. An unreadable folder fails later, when it is written to."""
     with suppress(OSError):
         return [path for pattern in patterns for path in sorted(folder.glob(pattern))]
     return []
 
 
-def in_the_way(path: Path) -> StoreError:
-    return StoreError(
-        f"{path} is not from an earlier run of this kind, and would be overwritten. Choose another `out`."
-    )
+def check_overwriting(
+    targets: Iterable[Path],
+    is_ours: Callable[[Path], bool],
+    setting: str = "`out`",
+    inputs: Iterable[Path] = (),
+) -> None:
+    """Refuse to replace a user's file. Every command calls this before it does any work.
+
+    A target may be written if it is absent or empty, or if `is_ours` recognises it as the output of an
+    earlier command of the same kind. None of the `inputs` may ever be. `setting` is what chose the targets.
+    """
+    sources = [path for path in inputs if os.path.exists(path)]
+    for path in filter(os.path.exists, targets):
+        try:
+            if any(map(path.samefile, sources)):
+                raise StoreError(
+                    f"{path} is the data file, and would be overwritten. Choose another {setting}."
+                )
+            if not path.is_file() or (path.stat().st_size > 0 and not is_ours(path)):
+                raise StoreError(
+                    f"{path} is in the way: it is not from an earlier run of this command, "
+                    f"and would be overwritten. Choose another {setting}."
+                )
+        except OSError as error:
+            raise cannot_write(path, error) from error
+
+
+def has_mark(path: Path, mark: str) -> bool:
+    """Whether this text is near the top of the file, which is how a command recognises its own output."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return mark.encode() in file.read(2000)
 
 
 def temporary_beside(path: Path) -> Path:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from simstudy.engine import records
 from simstudy.errors import StoreError
-from simstudy.files import existing, in_the_way, make_folder
+from simstudy.files import check_overwriting, existing, make_folder
 
 PAPER, SWEEP = "paper", "sweep"
 OUTPUTS = {
@@ -24,13 +24,11 @@ class Group:
     runs: tuple[str, ...]  # the names of its folders
 
     def check(self) -> None:
-        found = existing(self.folder, OUTPUTS[self.kind])  # first: another process makes them after runs.json
         if (self.folder / "store").is_dir():
             raise StoreError(f"{self.folder} is the folder of a single run. Choose another `out`.")
         if (standing := read_group(self.folder)) and standing.kind != self.kind:
             raise StoreError(f"{self.folder} holds the runs of a {standing.kind}. Choose another `out`.")
-        if found and not standing:
-            raise in_the_way(found[0])
+        check_overwriting(existing(self.folder, OUTPUTS[self.kind]), lambda _: bool(read_group(self.folder)))
 
     def write(self) -> None:
         make_folder(self.folder)

@@ -18,7 +18,7 @@ from simstudy.engine import records
 from simstudy.engine.chunks import COLUMNS, Chunk, MethodFits, read_chunk, span_of
 from simstudy.engine.request import Request
 from simstudy.errors import SettingsError, SimstudyWarning, StoreError
-from simstudy.files import TEMPORARY_PREFIX, existing, in_the_way, make_folder
+from simstudy.files import TEMPORARY_PREFIX, check_overwriting, existing, make_folder
 from simstudy.model.arrays import Bools, Floats, Ints
 
 ABANDONED_AFTER = 3600  # seconds; no write takes this long
@@ -197,8 +197,7 @@ class Store:
             raise StoreError(
                 f"{self.folder} holds the results of another design or seed. Choose another `out`."
             )
-        if found and not manifest:
-            raise in_the_way(found[0])
+        check_overwriting(found, lambda _: manifest is not None)
 
     def _agreed(
         self, request: Request, design: Mapping[str, Any] | None, methods: Mapping[str, Any]

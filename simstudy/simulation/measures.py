@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.model.arrays import Floats
-from simstudy.model.confidence import Z_95
+from simstudy.model.confidence import CONFIDENCE, Z_95
 
-NOMINAL_COVERAGE = 0.95
+NOMINAL_COVERAGE = CONFIDENCE
 
 # In the order of summary.csv, where each is followed by <name>_mcse.
 LABELS = {
@@ -43,15 +43,22 @@ class Measure(NamedTuple):
 
 
 def performance(
-    estimate: Floats, se: Floats, lower: Floats, upper: Floats, truth: float
+    estimate: Floats, se: Floats, lower: Floats, upper: Floats, truth: float, null: float = 0.0
 ) -> dict[str, Measure]:
-    """Every measure that needs no other method. `truth` is NaN for a term that has none."""
+    """Every measure that needs no other method.
+
+    `truth` is NaN for a term that has none, and `null` is the value that the rejection rate tests. A fit with
+    an interval and no estimate, as `profile` gives for α_y on the boundary, counts in the coverages and the
+    rejection rate only.
+    """
+    estimated = ~np.isnan(estimate)
+    estimate, se = estimate[estimated], se[estimated]
     centre = mean(estimate)
     bias = Measure(centre.value - truth, nan if np.isnan(truth) else centre.mcse)
     variance = se**2
     mean_variance = mean(variance)
     emp_se, model_se = standard_deviation(estimate), _root(mean_variance)
-    includes_zero = coverage(lower, upper, 0.0)
+    includes_null = coverage(lower, upper, null)
     return {
         "mean": centre,
         "bias": bias,
@@ -62,7 +69,7 @@ def performance(
         "mean_se": mean(se),
         "mse": mean((estimate - truth) ** 2),
         "coverage": coverage(lower, upper, truth),
-        "rejection": Measure(1 - includes_zero.value, includes_zero.mcse),
+        "rejection": Measure(1 - includes_null.value, includes_null.mcse),
         "be_coverage": coverage(lower, upper, centre.value) if len(estimate) > 1 else Measure(),
         "rel_se_error": _relative_error(model_se, emp_se),
         "median": median(estimate),
@@ -87,6 +94,7 @@ def standard_deviation(values: Floats) -> Measure:
 
 def kurtosis(values: Floats) -> float:
     """3 for normal values. A standard deviation's true MCSE is √((kurtosis − 1) / 2) times the normal."""
+    values = values[~np.isnan(values)]
     deviation = standard_deviation(values).value
     if len(values) < 4 or not 0 < deviation < np.inf:
         return nan
@@ -112,6 +120,11 @@ def coverage(lower: Floats, upper: Floats, target: float) -> Measure:
     if not len(lower) or np.isnan(target) or np.isnan(lower).any() or np.isnan(upper).any():
         return Measure()
     return proportion(float(((lower <= target) & (target <= upper)).mean()), len(lower))
+
+
+def rejection_of_all(lower: Floats, upper: Floats, replicates: int) -> Measure:
+    """The share of all replicates whose interval excludes 0, given the intervals of those that have one."""
+    return proportion(float(((lower > 0) | (upper < 0)).sum() / replicates), replicates)
 
 
 def relative_precision(estimate: Floats, reference: Floats) -> Measure:

@@ -115,3 +115,18 @@ def test_measures_follow_a_change_of_units_and_ignore_the_order(seed, reps, expo
         power = 0 if unitless else 2 if name == "mse" or name.endswith("variance") else 1
         assert np.array(after[name]) / unit**power == pytest.approx(np.array(before[name]))
     assert before["mse"].value == pytest.approx(before["bias"].value ** 2 + estimate.var())
+
+
+def test_rejection_is_judged_against_the_effects_own_null():
+    estimate, se = np.array([0.5, 0.52, 0.6, 0.7]), np.full(4, 0.02)
+    found = measures.performance(estimate, se, estimate - 0.04, estimate + 0.04, 0.6, null=0.5)
+    assert (found["rejection"].value, found["coverage"].value) == (2 / 4, 1 / 4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_interval_without_an_estimate_counts_in_coverage_and_rejection_only():
+    estimate, se = np.array([-1.0, -3.0, np.nan, np.nan]), np.array([1.0, 1.0, np.nan, np.nan])
+    lower, upper = np.array([-3.0, -5.0, -np.inf, -np.inf]), np.array([1.0, -1.0, -2.5, -0.5])
+    found = measures.performance(estimate, se, lower, upper, -2.0)
+    assert [found[name].value for name in ("mean", "mean_se", "coverage", "rejection")] == [-2, 1, 0.75, 0.75]
+    assert measures.rejection_of_all(lower, upper, 6).value == 0.5
