@@ -10,7 +10,7 @@ from simstudy.design.covariates import parse_covariates, parse_slopes
 from simstudy.errors import SettingsError
 
 KEYS = (
-    *("name", "title", "n", "response", "levels", "treatment", "covariates"),
+    *("name", "title", "n", "response", "levels", "responder", "treatment", "covariates"),
     *("outcome", "missingness", "missing_rate", "beta", "alpha", "fitted", "defaults"),
 )
 _RIVALS = {

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import difflib
-import math
+import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
 from simstudy.errors import SettingsError
+
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def unknown(kind: str, name: Any, valid: Collection[str]) -> SettingsError:
@@ -42,16 +44,21 @@ def listed(value: Any) -> list[Any]:
     return list(value) if is_list(value) else [value]
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+def as_number(value: Any) -> float | None:
+    """A finite number, which may be written as text; None for anything else."""
+    if isinstance(value, str) and _NUMBER.fullmatch(written := value.strip().replace("\N{MINUS SIGN}", "-")):
+        value = float(written)
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e100:  # type: ignore[operator]
+        return float(value) + 0.0  # so that -0.0 and 0.0 are one design
+    return None
 
 
 def number(value: Any, key: str) -> float:
     if value is None:
         raise SettingsError(f"{key} is required.")
-    if not (_is_number(value) and abs(value) < 1e100):
+    if (found := as_number(value)) is None:
         raise SettingsError(f"{key} must be a finite number, not {value!r}.")
-    return float(value) + 0.0  # so that -0.0 and 0.0 are one design
+    return found
 
 
 def numbers(value: Any, key: str) -> tuple[float, ...]:
@@ -59,8 +66,10 @@ def numbers(value: Any, key: str) -> tuple[float, ...]:
 
 
 def whole_number(value: Any, key: str, least: int, most: int) -> int:
-    if isinstance(value, float) and math.isfinite(value) and value.is_integer():
-        value = int(value)  # 1e5
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value.strip()):
+        value = int(value)  # exactly, because a seed may have more digits than a float
+    elif isinstance(value, float | str) and (found := as_number(value)) is not None and found.is_integer():
+        value = int(found)  # 1e5
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise SettingsError(f"{key} must be a whole number from {least:,} to {most:,}, not {value!r}.")
     return int(value)

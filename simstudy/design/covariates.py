@@ -10,7 +10,9 @@ from typing import Any
 
 from simstudy.design import checks, distributions
 from simstudy.errors import SettingsError
+from simstudy.remarks import shown
 
+MAX_ARMS = 20  # of a treatment given by numbers
 _GROUP_KEYS = ("levels", "values", "allocation", "probabilities")
 
 
@@ -23,6 +25,11 @@ class Covariate:
     def terms(self) -> tuple[str, ...]:
         return (self.name,)
 
+    @property
+    def arms(self) -> dict[str, int]:
+        """As a treatment: the arms' names, the reference first, and the draw that puts a subject in each."""
+        return {}
+
     def form(self) -> dict[str, Any]:
         """Its keys in a scenario file, `centred` aside."""
         raise NotImplementedError
@@ -32,6 +39,12 @@ class Covariate:
 class Drawn(Covariate):
     distribution: str
     parameters: Mapping[str, float]
+
+    @property
+    def arms(self) -> dict[str, int]:
+        if self.distribution != "bernoulli":
+            return {}
+        return {shown(self.parameters.get("loc", 0) + draw): draw for draw in (0, 1)}
 
     def form(self) -> dict[str, Any]:
         return {"distribution": self.distribution, **self.parameters}
@@ -49,6 +62,15 @@ class Groups(Covariate):
     @property
     def terms(self) -> tuple[str, ...]:
         return tuple(f"{self.name}[{level}]" for level in self.levels[1:]) if self.levels else (self.name,)
+
+    @property
+    def arms(self) -> dict[str, int]:
+        if self.levels:
+            return {level: group for group, level in enumerate(self.levels)}
+        values = self.values or ()
+        if len(values) > MAX_ARMS or len(set(values)) < len(values):
+            return {}
+        return {shown(value): values.index(value) for value in sorted(values)}
 
     def form(self) -> dict[str, Any]:
         labels = {"levels": list(self.levels)} if self.levels else {"values": list(self.values or ())}

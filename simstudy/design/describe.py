@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from simstudy.design.covariates import Covariate, Drawn, Groups, Lookup, Product
+from simstudy.design.implied import effect_nulls, effect_truth, implied
 from simstudy.design.scenario import Scenario
 
 MOST_VALUES_LISTED = 12
@@ -22,6 +23,12 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "covariates": [{"name": each.name, "description": _covariate(each)} for each in scenario.covariates],
         "words": _words(scenario),
         "formulas": _formulas(scenario),
+        "implied": {
+            **implied(scenario).record(),
+            "levels": list(scenario.labels or map(str, range(scenario.levels))),
+        },
+        "effects_truth": effect_truth(scenario) if scenario.arms else {},
+        "effects_null": effect_nulls(scenario) if scenario.arms else {},
     }
 
 

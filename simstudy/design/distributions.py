@@ -10,6 +10,7 @@ import numpy as np
 
 from simstudy.design import checks
 from simstudy.errors import SettingsError
+from simstudy.model.arrays import Floats
 
 Sampler = Callable[[np.random.Generator, int], Any]
 
@@ -83,12 +84,32 @@ def check_parameters(name: str, parameters: Mapping[str, float], key: str) -> No
 
 def standard_sampler(name: str, parameters: Mapping[str, float]) -> Sampler:
     """Draws before `loc` and `scale`, which the caller applies to a whole batch at once."""
-    shapes = {key: value for key, value in parameters.items() if key not in ("loc", "scale")}
+    shapes = _shapes(parameters)
     if name in _COMMON:
         standard, values = _COMMON[name].standard, [shapes[shape] for shape in _COMMON[name].shapes]
         return lambda rng, size: standard(rng, size, *values)
     frozen = _frozen(name, shapes)
     return lambda rng, size: frozen.rvs(size=size, random_state=rng)
+
+
+def standard_quantiles(name: str, parameters: Mapping[str, float], shares: Floats) -> Floats:
+    """The quantiles of what `standard_sampler` draws."""
+    from scipy import special  # much quicker to import than scipy.stats
+
+    quantiles: dict[str, Callable[..., Floats]] = {
+        "norm": lambda: special.ndtri(shares),
+        "uniform": lambda: shares,
+        "gamma": lambda a: special.gammaincinv(a, shares),
+        "beta": lambda a, b: special.betaincinv(a, b, shares),
+        "lognormal": lambda meanlog, sdlog: np.exp(meanlog + sdlog * special.ndtri(shares)),
+        "bernoulli": lambda p: (shares > 1 - p).astype(float),
+    }
+    shapes = _shapes(parameters)
+    return quantiles[name](**shapes) if name in quantiles else _frozen(name, shapes).ppf(shares)
+
+
+def _shapes(parameters: Mapping[str, float]) -> dict[str, float]:
+    return {key: value for key, value in parameters.items() if key not in ("loc", "scale")}
 
 
 def _frozen(name: str, parameters: Mapping[str, float]) -> Any:

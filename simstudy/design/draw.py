@@ -8,7 +8,7 @@ these round alike wherever an element sits, so a data set never depends on its b
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from simstudy.design.distributions import Sampler, standard_sampler
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import data_streams
 from simstudy.errors import SettingsError
-from simstudy.model.arrays import Floats
+from simstudy.model.arrays import Floats, Ints
 from simstudy.model.probabilities import drawn_levels, missingness_log_odds
-from simstudy.model.sample import MISSING, Samples
+from simstudy.model.sample import MISSING, Arms, Samples
 
 # Raise it whenever the drawn data change, so that stored runs are not added to.
 GENERATOR_VERSION = 1
@@ -29,7 +29,9 @@ GENERATOR_VERSION = 1
 class Subjects:
     """All that is random about a batch. Each array is (replicates, n)."""
 
+    draws: Mapping[str, Floats]  # by random covariate: its group, or its value before `loc` and `scale`
     columns: Mapping[str, Floats]  # by term
+    centres: Mapping[str, Floats]  # (replicates, 1) what was subtracted from each centred term
     # Standard logistic: an event of log-odds η happens when its noise is below η.
     outcome_noise: Floats
     missingness_noise: Floats
@@ -49,11 +51,12 @@ class Subjects:
         return matrix
 
 
-def draw(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) -> Samples:
-    return observe(scenario, draw_subjects(scenario, seed, n, reps))
+def draw(scenario: Scenario, seed: int, n: int, reps: Sequence[int], arms: bool = False) -> Samples:
+    """The data sets of these replicates. `arms` adds everybody's covariates under each arm."""
+    return observe(scenario, draw_subjects(scenario, seed, n, reps), arms)
 
 
-def observe(scenario: Scenario, subjects: Subjects) -> Samples:
+def observe(scenario: Scenario, subjects: Subjects, arms: bool = False) -> Samples:
     """Give the subjects their responses, and delete those that go missing."""
     assert scenario.missingness_intercept is not None, "solve for the missing rate first"
     linear = subjects.linear_predictor(scenario.slopes)
@@ -68,7 +71,33 @@ def observe(scenario: Scenario, subjects: Subjects) -> Samples:
     models = (scenario.fitted_outcome, scenario.fitted_missingness, scenario.fitted_imputation)
     matrices = {terms: subjects.matrix(terms) for terms in set(models)}
     x, z, predictors = (matrices[terms] for terms in models)
-    return Samples(y, scenario.levels, x, z, predictors, y_full)
+    return Samples(
+        y, scenario.levels, x, z, predictors, y_full, arms=_arms(scenario, subjects) if arms else None
+    )
+
+
+def assigned_arms(scenario: Scenario, subjects: Subjects) -> Ints:
+    """Each subject's position in `scenario.arms`."""
+    treatment = scenario.require_arms("A comparison of arms")
+    return np.argsort(list(treatment.arms.values()))[subjects.draws[treatment.name].astype(np.intp)]
+
+
+def under_each_arm(scenario: Scenario, subjects: Subjects) -> list[Subjects]:
+    """The same subjects, had they all been in one arm. Centred terms keep the centres that the models use."""
+    treatment = scenario.require_arms("A comparison of arms")
+    versions = []
+    for group in treatment.arms.values():
+        draws = {**subjects.draws, treatment.name: np.full_like(subjects.outcome_noise, group)}
+        columns, _ = terms_from(scenario, draws, subjects.centres)
+        versions.append(replace(subjects, draws=draws, columns=columns))
+    return versions
+
+
+def _arms(scenario: Scenario, subjects: Subjects) -> Arms:
+    versions = under_each_arm(scenario, subjects)
+    x = np.stack([each.matrix(scenario.fitted_outcome) for each in versions], axis=1)
+    predictors = np.stack([each.matrix(scenario.fitted_imputation) for each in versions], axis=1)
+    return Arms(scenario.arms, assigned_arms(scenario, subjects), x, predictors)
 
 
 def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) -> Subjects:
@@ -90,15 +119,23 @@ def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) ->
     if in_order:
         raw[in_order.name] = np.tile(_allocated(in_order, n), (len(reps), 1))
 
+    return Subjects(raw, *terms_from(scenario, raw, {}), noise[:, :n], noise[:, n:])
+
+
+def terms_from(
+    scenario: Scenario, draws: Mapping[str, Floats], known_centres: Mapping[str, Floats]
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Every term's column, and the centres: those that are known, or else each data set's means."""
     columns: dict[str, Floats] = {}
+    centres = dict(known_centres)
     for covariate in scenario.covariates:
         with np.errstate(over="ignore", invalid="ignore"):
-            for term, column in zip(covariate.terms, _columns(covariate, raw, columns), strict=True):
+            for term, column in zip(covariate.terms, _columns(covariate, draws, columns), strict=True):
                 means = column.mean(axis=1, keepdims=True)
                 if not np.isfinite(means).all():
                     raise SettingsError(f"scenario.covariates.{covariate.name} gives values that overflow.")
-                columns[term] = column - means if covariate.centred else column
-    return Subjects(columns, noise[:, :n], noise[:, n:])
+                columns[term] = column - centres.setdefault(term, means) if covariate.centred else column
+    return columns, centres
 
 
 def _allocated(covariate: Groups, n: int) -> Floats:
@@ -125,9 +162,9 @@ def _columns(covariate: Covariate, raw: Mapping[str, Floats], above: Mapping[str
     draws = raw[covariate.name]
     if isinstance(covariate, Drawn):
         if "scale" in covariate.parameters:
-            draws *= covariate.parameters["scale"]
+            draws = draws * covariate.parameters["scale"]
         if "loc" in covariate.parameters:
-            draws += covariate.parameters["loc"]
+            draws = draws + covariate.parameters["loc"]
         return [draws]
     assert isinstance(covariate, Groups)
     if covariate.levels:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +12,12 @@ from typing import Any
 
 from simstudy.design import checks
 from simstudy.design.changes import changed
-from simstudy.design.covariates import Covariate, parse_covariates, parse_slopes, terms_named
+from simstudy.design.covariates import MAX_ARMS, Covariate, parse_covariates, parse_slopes, terms_named
 from simstudy.errors import SettingsError
 
 MAX_LEVELS = 100
 MAX_TERMS = 200
+_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt, "==": operator.eq}
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Scenario:
     title: str
     response: str
     labels: tuple[str, ...] | None  # of the response's levels
+    responder: str | None  # a comparison with a level's code, such as ">=3"
     treatment: str | None  # a covariate, or one term of a factor
     covariates: tuple[Covariate, ...]
 
@@ -59,6 +62,47 @@ class Scenario:
     @property
     def treatment_terms(self) -> tuple[str, ...]:
         return terms_named(self.treatment, "scenario.treatment", self.covariates) if self.treatment else ()
+
+    @property
+    def treatment_covariate(self) -> Covariate | None:
+        return next((each for each in self.covariates if self.treatment in (each.name, *each.terms)), None)
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        """The arms' names, the reference first. A continuous treatment has none."""
+        return tuple(self.treatment_covariate.arms) if self.treatment_covariate else ()
+
+    def require_arms(self, purpose: str) -> Covariate:
+        """The treatment, or an error that says why `purpose` needs one with arms."""
+        if self.treatment_covariate is None:
+            raise SettingsError(f"{purpose} needs a treatment: name a covariate in scenario.treatment.")
+        if not self.arms:
+            raise SettingsError(
+                f"{purpose} needs a treatment with arms, and {self.treatment} has none. Give it `levels`, "
+                f"an `allocation`, or up to {MAX_ARMS} distinct `values`."
+            )
+        return self.treatment_covariate
+
+    @property
+    def responders(self) -> tuple[bool, ...] | None:
+        """Whether each level counts as a response to treatment."""
+        return _responders(self.responder, self.levels) if self.responder else None
+
+    def effects_identity(self) -> dict[str, Any]:
+        """What decides the marginal effects, beside the design."""
+        treatment = self.treatment_covariate
+        return {
+            "treatment": treatment.name if treatment else None,
+            "scores": list(self.scores),
+            "responders": list(self.responders or ()),
+        }
+
+    @property
+    def scores(self) -> tuple[float, ...]:
+        """The levels' labels if they are distinct numbers, or else their codes."""
+        numbers = {checks.as_number(label): None for label in self.labels or ()}
+        scores = tuple(number for number in numbers if number is not None)
+        return scores if len(scores) == self.levels else tuple(map(float, range(self.levels)))
 
     @property
     def level_shifts(self) -> tuple[float, ...]:
@@ -115,6 +159,7 @@ class Scenario:
             "title": self.title,
             "response": self.response,
             "levels": list(self.labels) if self.labels else self.levels,
+            **({"responder": self.responder} if self.responder else {}),
             "treatment": self.treatment,
             **self.design(),
             "missing_rate": self.missing_rate,
@@ -141,6 +186,7 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
         title=checks.text(spec.get("title", name), "scenario.title"),
         response=checks.text(spec.get("response", "y"), "scenario.response"),
         labels=_labels(spec.get("levels"), len(intercepts) + 1),
+        responder=_responder(spec.get("responder"), len(intercepts) + 1),
         treatment=checks.text(spec["treatment"], "scenario.treatment") if "treatment" in spec else None,
         covariates=covariates,
         intercepts=intercepts,
@@ -181,6 +227,30 @@ def _labels(value: Any, levels: int) -> tuple[str, ...] | None:
             f"scenario.levels gives {stated} levels, which need {stated - 1} intercepts, not {levels - 1}."
         )
     return labels
+
+
+def _responder(value: Any, levels: int) -> str | None:
+    if value is None:
+        return None
+    responder = (
+        checks.text(value, "scenario.responder").replace(" ", "").replace("≥", ">=").replace("≤", "<=")
+    )
+    if len(set(_responders(responder, levels))) < 2:
+        raise SettingsError(
+            f"scenario.responder must hold for some of the levels 0 to {levels - 1}, but not for all. "
+            f"It is {responder!r}."
+        )
+    return responder
+
+
+def _responders(responder: str, levels: int) -> tuple[bool, ...]:
+    match = re.fullmatch(r"(<=|>=|<|>|==)([0-9]{1,3})", responder)
+    if not match:
+        raise SettingsError(
+            f'scenario.responder compares with a level from 0 to {levels - 1}, as in ">=1" or "<=0". '
+            f"It is {responder!r}."
+        )
+    return tuple(_COMPARISONS[match[1]](level, int(match[2])) for level in range(levels))
 
 
 def _missing_rate(value: Any) -> float | None:
