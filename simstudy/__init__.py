@@ -6,6 +6,7 @@ The names in `__all__` and the commands are the public interface; the subpackage
 from importlib import import_module
 from typing import Any
 
+from simstudy import backend
 from simstudy.errors import DataError, SettingsError, SimstudyError, SimstudyWarning, StoreError
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ += list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'simstudy' has no attribute {name!r}")
+    backend.drop_unusable_backend()
     return getattr(import_module(_HOMES[name]), name)
 
 

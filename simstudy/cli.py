@@ -1,4 +1,4 @@
-"""How every command ends: a user's mistake is a few plain lines, never a traceback."""
+"""How every command starts and ends. A user's mistake gives a few plain lines, never a traceback."""
 
 from __future__ import annotations
 
@@ -19,12 +19,21 @@ TERMINATED = 143
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, which is how a scheduler says Ctrl-C."""
+    """SIGTERM, which a scheduler sends to stop a job. It is treated like Ctrl-C."""
+
+
+def program(command: str) -> str:
+    """How to call a command, in the form that the user typed: `simstudy run` or `python -m simstudy.run`."""
+    typed = sys.argv[0].rpartition(" ")[0]  # set by simstudy.__main__
+    if typed in ("simstudy", "python -m simstudy"):
+        return f"{typed} {command}"
+    return f"python -m simstudy.{command}"
 
 
 def run_command(main: Callable[[], int | None]) -> NoReturn:
     """Call `main` and exit with the status that it returns."""
     collect_seldom()
+    os.environ["MPLBACKEND"] = "agg"  # commands only write files; see backend.py
     _tolerate_narrow_encodings()
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
@@ -40,7 +49,7 @@ def run_command(main: Callable[[], int | None]) -> NoReturn:
             TERMINATED if isinstance(interrupt, Terminated) else INTERRUPTED,
         )
     except BrokenPipeError:
-        # The reader left, as `head` does. Python would complain when it flushes at exit.
+        # The pipe was closed, as by `head`. Without this, flushing at exit would print an error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = BROKEN_PIPE
     except MemoryError:
