@@ -1,6 +1,6 @@
 """The built-in methods by name, in the order of every table. Importing this module loads no compiler."""
 
-from simstudy.estimators import bayes, cc, em, firth, mi, mi_forest, mi_hotdeck, profile, whole
+from simstudy.estimators import bayes, cc, em, firth, mi, mi_forest, mi_hotdeck, mi_ordinal, profile, whole
 
 METHODS = {
     method.name: method
@@ -14,6 +14,7 @@ METHODS = {
         mi_hotdeck.METHOD,
         profile.METHOD,
         bayes.METHOD,
+        mi_ordinal.METHOD,
     )
 }
 

@@ -13,7 +13,7 @@ from simstudy.model.arrays import Floats, Ints
 from simstudy.model.components import Components, Estimands, Estimates
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.fits import Fits
-from simstudy.model.sample import CheckedSamples
+from simstudy.model.sample import MISSING, CheckedSamples
 from simstudy.model.status import OK
 
 
@@ -40,6 +40,14 @@ class Imputations(Components):
         reach = stdtrit(df, (1 + confidence) / 2) * se
         p = 2 * stdtr(df, -np.abs(estimate - null) / se)
         return Estimates(estimate, se, estimate - reach, estimate + reach, p), df
+
+
+def needs_imputing(y: Ints, levels: int) -> bool:
+    """Whether a response is missing and the completers hold every level.
+
+    The data say nothing about a level that no completer has, so that sample is left to fail in the fit.
+    """
+    return bool(np.bincount(y - MISSING, minlength=1 + levels).all())
 
 
 def copies(samples: CheckedSamples, imputations: int) -> Ints:
