@@ -10,12 +10,12 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from simstudy.cli import run_command
+from simstudy.cli import program, run_command
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     began = time.perf_counter()
-    parser = argparse.ArgumentParser(prog="python -m simstudy.collect", description=__doc__)
+    parser = argparse.ArgumentParser(prog=program("collect"), description=__doc__)
     parser.add_argument("folders", nargs="+", metavar="OUT", help="the `out` of a run, a sweep or the paper")
     parser.add_argument("--partial", action="store_true", help="summarise what there is, marked as partial")
     parser.add_argument("--jobs", type=int, help="workers that draw the figures; by default all CPUs")

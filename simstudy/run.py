@@ -13,10 +13,12 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from simstudy.cli import run_command
 from simstudy.config import command_line
 from simstudy.config.command_line import Invocation
+from simstudy.errors import SettingsError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -33,11 +35,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     from simstudy.engine import session
 
     if arguments.resume and not arguments.cfg:
-        values = command_line.only_settings(arguments.settings, ["shard", "jobs"], "--resume")
+        values = _resume_settings(arguments.settings)
         print(session.resume(arguments.resume, values.get("jobs"), values.get("shard"), began))
         return
-    asked = command_line.asked_runs(arguments, arguments.settings)
+    asked = command_line.asked_runs(arguments)
     print(_as_yaml(asked) if arguments.cfg else session.run(asked, began))
+
+
+def _resume_settings(settings: Sequence[str]) -> dict[str, Any]:
+    from simstudy.config.overrides import expand
+
+    values = {override.key: override.value for override in expand(settings, None)[0]}
+    if others := [key for key in values if key not in ("shard", "jobs")]:
+        raise SettingsError(f"--resume takes no setting but shard and jobs, so not {others[0]}.")
+    return values
 
 
 def _as_yaml(asked: Invocation) -> str:

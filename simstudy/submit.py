@@ -3,7 +3,7 @@
   python -m simstudy.submit scenario=miss25 reps=100000 shards=50 out=my/run slurm.time=00:30:00
   python -m simstudy.submit --paper reps=100000 shards=50 out=my/paper
 
-It takes the settings of simstudy.run, or with --paper those of simstudy.paper. Run again, it submits only
+It takes the settings of `run`, or with --paper those of `paper`. When repeated, it submits only
 the shards that are neither done nor in the queue.
 """
 
@@ -25,21 +25,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--dry-run", action="store_true", help="print the job scripts, and change nothing")
     arguments = command_line.parse_arguments(parser, argv)
 
-    from simstudy.config.composition import applied, shipped
-    from simstudy.config.overrides import expand
+    from simstudy.config.composition import compose_one, shipped
     from simstudy.engine import slurm, submission
 
     own = [each for each in arguments.settings if re.match(r"\+*(slurm[.=]|dry_run=)", each)]
-    settings = [each for each in arguments.settings if each not in own]
-    values = applied(shipped("slurm"), expand(own, multirun=False)[0])
+    arguments.settings = [each for each in arguments.settings if each not in own]
+    values = compose_one("slurm", own)
     options = slurm.parse_options(values["slurm"], list(shipped("slurm")["slurm"]))
-    if arguments.paper and (arguments.multirun or arguments.config_dir or arguments.config_name):
+    if not arguments.paper:
+        asked = command_line.asked_runs(arguments)
+    elif arguments.multirun or arguments.config_dir or arguments.config_name:
         raise SettingsError("--paper runs the shipped scenarios, so it takes no --multirun or --config-dir.")
-    asked = (
-        command_line.asked_paper(settings)
-        if arguments.paper
-        else command_line.asked_runs(arguments, settings)
-    )
+    else:
+        asked = command_line.asked_paper(arguments.settings)
     print(submission.submit(asked, options, arguments.dry_run or checks.flag(values["dry_run"], "dry_run")))
 
 

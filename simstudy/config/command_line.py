@@ -1,21 +1,23 @@
-"""What `run`, `paper` and `submit` share: their flags, and turning arguments into checked settings."""
+"""What the commands with `key=value` settings share: their flags, and the runs that they are asked for.
+
+Hydra is imported inside the functions, so that --help does not wait for it.
+"""
 
 from __future__ import annotations
 
 import argparse
-import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import simstudy
+from simstudy.cli import program
 from simstudy.design import checks, library
 from simstudy.errors import SettingsError
 
 if TYPE_CHECKING:
-    from simstudy.config.overrides import Override
     from simstudy.config.settings import Settings
     from simstudy.engine.groups import Group
 
@@ -38,20 +40,17 @@ class Invocation:
 
 
 def new_parser(command: str, description: str, configs: Sequence[str]) -> argparse.ArgumentParser:
-    """Its help ends with the settings, straight from the commented files in conf/."""
-    lines = [
-        line for name in configs for line in (library.CONF / f"{name}.yaml").read_text("utf-8").splitlines()
-    ]
-    settings = [
-        f"  {line.removeprefix('  - ')}"
-        for line in lines
-        if line and not re.match("defaults:|  - _self_", line)
-    ]
-    scenarios = f"\n\nscenarios: {', '.join(library.available('scenario'))}" * ("config" in configs)
+    """A parser whose help ends with the commented settings of the named files in conf/."""
+    text = "".join((library.CONF / f"{name}.yaml").read_text("utf-8") for name in configs)
+    lines = [line.removeprefix("  - ") for line in text.splitlines()]
+    epilog = ["settings, with their defaults:"]
+    epilog += [f"  {line}" for line in lines if line not in ("", "defaults:", "_self_")]
+    if "- scenario:" in text:
+        epilog += ["", f"scenarios: {', '.join(library.available('scenario'))}"]
     parser = argparse.ArgumentParser(
-        prog=f"python -m simstudy.{command}",
-        description=description,
-        epilog="settings, with their defaults:\n" + "\n".join(settings) + scenarios,
+        prog=program(command),
+        description=re.sub(r"python -m simstudy\.(\w+)", lambda match: program(match[1]), description),
+        epilog="\n".join(epilog),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
@@ -63,14 +62,7 @@ def new_parser(command: str, description: str, configs: Sequence[str]) -> argpar
 def add_hydra_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-m", "--multirun", action="store_true", help="one run for each combination, as in seed=1,2,3")
-    add(
-        "-cd",
-        "--config-dir",
-        action="append",
-        default=[],
-        metavar="DIR",
-        help="your scenarios and estimators",
-    )
+    add("-cd", "--config-dir", action="append", default=[], metavar="DIR", help="your scenarios and configs")
     add("-cn", "--config-name", metavar="NAME", help="a file of settings in --config-dir")
 
 
@@ -81,88 +73,60 @@ def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str] | None)
     return arguments
 
 
-def asked_runs(arguments: argparse.Namespace, settings: Sequence[str]) -> Invocation:
+def asked_runs(arguments: argparse.Namespace) -> Invocation:
     from simstudy.config.composition import compose
-    from simstudy.config.overrides import expand
     from simstudy.config.settings import parse_settings
     from simstudy.engine.groups import SWEEP, Group
 
-    config_dirs = [Path(folder).expanduser().absolute() for folder in arguments.config_dir]
-    for folder in config_dirs:
-        if not os.path.isdir(folder):
-            raise SettingsError(f"--config-dir {folder} is not a folder.")
-    sweep = expand(settings, arguments.multirun)
-    composed = [compose(overrides, config_dirs, arguments.config_name) for overrides in sweep]
-    runs = [parse_settings(values, chosen) for values, chosen in composed]
+    composed = compose("config", arguments)
+    runs = [parse_settings(each.values, each.chosen) for each in composed]
     if len({(run.shard, run.request.shards) for run in runs}) > 1:
         raise SettingsError("shard and shards cannot be swept. Without them, one command does all the work.")
     outs = {run.out for run in runs}
     if len(outs) == len(runs):
         return Invocation(runs)
 
-    labels = _labels(sweep)
-    if len(outs) == 1 and composed[0][0].get("out") is not None:
-        group = Group(SWEEP, runs[0].out, tuple(labels))
-        return Invocation(
-            [replace(run, out=out) for run, out in zip(runs, group.folders, strict=True)], [group]
-        )
-    return Invocation(
-        [replace(run, out=Path(f"{run.out}-{label}")) for run, label in zip(runs, labels, strict=True)]
-    )
+    names = folder_names([each.swept for each in composed])
+    if len(outs) == 1 and composed[0].values["out"] is not None:
+        groups = [Group(SWEEP, runs[0].out, tuple(names))]
+        folders = groups[0].folders
+    else:
+        groups = []
+        folders = [Path(f"{run.out}-{name}") for run, name in zip(runs, names, strict=True)]
+    return Invocation([replace(run, out=out) for run, out in zip(runs, folders, strict=True)], groups)
 
 
 def asked_paper(settings: Sequence[str]) -> Invocation:
-    from simstudy.config.composition import applied, shipped
-    from simstudy.config.overrides import expand
+    from simstudy.config.composition import compose_one
     from simstudy.config.settings import choose_scenario, parse_out, parse_settings
     from simstudy.engine.groups import PAPER, Group
     from simstudy.reproduction.paper import METHODS
 
-    [overrides] = expand(settings, multirun=False)
-    values = applied(shipped("paper"), overrides)
-    for key in values.keys() - shipped("paper").keys():
-        raise checks.unknown("setting", key, shipped("paper"))
-    more = ["mi_forest"] * checks.flag(values.pop("mi_forest"), "mi_forest")
+    values = compose_one("paper", settings)
+    extra_methods = ["mi_forest"] if checks.flag(values.pop("mi_forest"), "mi_forest") else []
     group = Group(PAPER, parse_out(values["out"]), tuple(METHODS))
-    runs = [
-        parse_settings(
-            {**values, "out": out, "methods": [*METHODS[name], *more]}, choose_scenario(name, {}, ())
-        )
-        for name, out in zip(group.runs, group.folders, strict=True)
-    ]
+    runs = []
+    for name, out in zip(group.runs, group.folders, strict=True):
+        given = {**values, "out": out, "methods": [*METHODS[name], *extra_methods]}
+        runs.append(parse_settings(given, choose_scenario(name, {}, ())))
     return Invocation(runs, [group])
 
 
-def only_settings(settings: Sequence[str], allowed: Sequence[str], context: str) -> dict[str, Any]:
-    from simstudy.config.overrides import expand
-
-    [overrides] = expand(settings, multirun=False)
-    for override in overrides:
-        if override.key not in allowed:
-            raise SettingsError(
-                f"{context} takes no setting but {' and '.join(allowed)}, so not {override.key}."
-            )
-    return {override.key: override.value for override in overrides}
-
-
-def _labels(sweep: Sequence[Sequence[Override]]) -> list[str]:
-    """A folder's name for each run, from the values that are swept: miss10_seed=2."""
-
-    def part(override: Override) -> str:
-        if override.key == "scenario":
-            return re.sub(r"\.ya?ml$", "", str(override.value))
-        return f"{override.key.rpartition('.')[2]}={override.value}"
-
+def folder_names(sweep: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A folder name for each run of a sweep, from its swept values, such as miss10_seed=2."""
     from simstudy.engine.records import digest
 
-    texts = ["_".join(part(override) for override in run if override.swept) for run in sweep]
+    def part(key: str, value: Any) -> str:
+        if key == "scenario":
+            return re.sub(r"\.ya?ml$", "", str(value))
+        return f"{key.rpartition('.')[2]}={value}"
+
+    texts = ["_".join(part(key, value) for key, value in swept.items()) for swept in sweep]
     if len(set(texts)) < len(texts):
         raise SettingsError("The sweep gives the same value twice.")
-    labels = [re.sub(r"[^\w.=-]+", "_", re.sub(r"[\[\]' ]", "", text)).strip("._") for text in texts]
-    unfit = [
-        not 0 < len(a) <= 80 or a == "comparison" or [b.lower() for b in labels].count(a.lower()) > 1
-        for a in labels
-    ]
+    names = [re.sub(r"[^\w.=-]+", "_", re.sub(r"[\[\]' ]", "", text)).strip("._") for text in texts]
+    taken = ["comparison", *(name.lower() for name in names)]  # some file systems ignore case
     return [
-        f"{a[:70]}_{digest(text, 6)}" if bad else a for a, text, bad in zip(labels, texts, unfit, strict=True)
+        name if 0 < len(name) <= 80 and taken.count(name.lower()) == 1 else f"{name[:70]}_{digest(text, 6)}"
+        for name, text in zip(names, texts, strict=True)
     ]

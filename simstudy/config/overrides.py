@@ -1,14 +1,16 @@
-"""Reading `key=value` arguments by Hydra's grammar, and sweeps over them."""
+"""Reading `key=value` arguments by Hydra's override grammar, and expanding sweeps."""
 
 from __future__ import annotations
 
 import itertools
+import json
 import re
+import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Glob
 from hydra.errors import HydraException
 
 from simstudy.design.library import available
@@ -16,78 +18,96 @@ from simstudy.design.yaml_file import parse_yaml
 from simstudy.errors import SettingsError
 
 MAX_SWEEP = 1000
-# These are taken as typed. Hydra's grammar would refuse `out=Zoë's runs` and turn `out=007` into 7.
-_NEVER_SWEPT = re.compile(r"out|slurm\.(partition|account|time|memory|options)")
-_TEXT = re.compile(r"scenario|scenario\.(name|title|response|treatment)")
+# Text is taken as typed. Hydra's grammar would refuse `out=Zoë's runs` and turn `out=007` into 7.
+_TEXT_NEVER_SWEPT = re.compile(r"out|slurm\.(partition|account|time|memory|options)")
+_TEXT = re.compile(r"scenario(\.(name|title|response|treatment|responder|covariates_from(\.file)?))?")
+# For the advice when a setting is given several values: the last part of the keys that take a list.
+_ONLY_LISTS = {"alpha", "beta", "intercepts", "probabilities", "allocation", "values", "effect"}
+_LISTS = {"n", "methods", *_ONLY_LISTS}
 
 
-@dataclass(frozen=True)
-class Override:
+class Override(NamedTuple):
     key: str
     value: Any
     prefix: str = ""  # "+", "++" or "~"
     swept: bool = False
 
 
-def expand(arguments: Sequence[str], multirun: bool) -> list[list[Override]]:
-    """The overrides of each run: one run, or every combination of a sweep's values."""
+def key_of(argument: str) -> str:
+    return argument.partition("=")[0].lstrip("+~")
+
+
+def expand(arguments: Sequence[str], multirun: bool | None) -> list[Sequence[Override]]:
+    """The overrides of each run of a sweep. `multirun` is None for a command that has no such flag."""
     alternatives = [_alternatives(argument, multirun) for argument in arguments]
     runs = list(itertools.islice(itertools.product(*alternatives), MAX_SWEEP + 1))
     if not 1 <= len(runs) <= MAX_SWEEP:
         raise SettingsError(f"A sweep must have from 1 to {MAX_SWEEP:,} runs.")
-    return [list(run) for run in runs]
+    return list(runs)
 
 
-def _alternatives(argument: str, multirun: bool) -> list[Override]:
+def _alternatives(argument: str, multirun: bool | None) -> list[Override]:
     if argument.startswith("~"):
-        return [Override(argument[1:].partition("=")[0], None, "~")]
-    match = re.fullmatch(r"(\+{0,2})([^=]+)=(.*)", argument, re.DOTALL)
-    if not match:
-        raise SettingsError(f"{argument!r} is not key=value. Write lists without spaces, as in n=[60,150].")
+        return [Override(key_of(argument), None, "~")]
+    if not (match := re.fullmatch(r"(\+{0,2})([^=]+)=(.*)", argument, re.DOTALL)):
+        advice = "Write a list in brackets and without spaces, as in n=[60,150]."
+        is_scenario = re.search(r"(?i)\.ya?ml$", argument) or argument in available("scenario")
+        if is_scenario and multirun is not None:
+            advice = f"To use it as the scenario, write {shlex.quote(f'scenario={argument}')}."
+        raise SettingsError(f"{argument!r} is not key=value. {advice}")
     prefix, key, text = match.groups()
-    try:
-        values, is_sweep = _parsed(text)
-    except HydraException:
-        values, is_sweep = None, False
-
-    if _NEVER_SWEPT.fullmatch(key) or (_TEXT.fullmatch(key) and not (is_sweep and multirun)):
-        is_explicit = text == "null" or text[:1] in ("'", '"') or (key == "slurm.options" and text[:1] == "[")
-        if values is None and multirun and _TEXT.fullmatch(key):
-            values = text.split(",")
-        elif key == "scenario" and is_sweep and not re.search(r"[/\\]|\.ya?ml$", text):
-            raise _needs_multirun(argument, key)
-        elif values is None or is_sweep or not is_explicit:
-            values = [text]
-    elif values is None:
-        values = [_outside_the_grammar(argument, text)]
-    elif is_sweep and not multirun:
-        raise _needs_multirun(argument, key)
+    values, is_sweep = _values(key, text, bool(multirun))
+    if is_sweep and not multirun:
+        raise _several_values(argument, values, has_multirun=multirun is not None)
     return [Override(key, value, prefix, len(values) > 1) for value in values]
 
 
-def _parsed(text: str) -> tuple[list[Any], bool]:
+def _values(key: str, text: str, multirun: bool) -> tuple[list[Any], bool]:
+    """The values that `text` stands for, and whether it is written as a sweep."""
+    is_text = _TEXT.fullmatch(key) or _TEXT_NEVER_SWEPT.fullmatch(key)
+    may_sweep_text = multirun and _TEXT.fullmatch(key)
+    try:
+        values, is_sweep = _by_hydra(text)
+    except HydraException:  # without quotes, Hydra reads only ASCII, and a covariate may be called âge
+        if is_text:
+            return text.split(",") if may_sweep_text else [text], False
+        try:
+            return [parse_yaml(text)], False
+        except ValueError as error:
+            advice = "Write a list in brackets and without spaces, as in n=[60,150]."
+            raise SettingsError(f"Cannot read {f'{key}={text}'!r}. {advice}") from error
+    if not is_text:
+        return values, is_sweep
+    if is_sweep:
+        names_scenarios = key == "scenario" and not re.search(r"[/\\]|\.ya?ml$", text)
+        return (values, True) if may_sweep_text or names_scenarios else ([text], False)
+    is_literal = text == "null" or text.startswith(("'", '"')) or (key, text[:1]) == ("slurm.options", "[")
+    return values if is_literal else [text], False
+
+
+def _by_hydra(text: str) -> tuple[list[Any], bool]:
     parser = OverridesParser.create()
     [override] = parser.parse_overrides([f"key={text}"])
+    value = override.value()
     if not override.is_sweep_override():
-        return [override.value()], False
-    if override.value_type and override.value_type.name == "GLOB_CHOICE_SWEEP":
-        return override.value().filter(list(available("scenario"))), True  # type: ignore[union-attr]
+        return [value], False
+    if isinstance(value, Glob):
+        return value.filter(list(available("scenario"))), True
     if not override.is_discrete_sweep():
         raise SettingsError(f"{text} is not a list of values. Sweep with a,b,c or range(start,stop,step).")
     texts = itertools.islice(override.sweep_string_iterator(), MAX_SWEEP + 1)
     return [parser.parse_override(f"key={each}").value() for each in texts], True
 
 
-def _outside_the_grammar(argument: str, text: str) -> Any:
-    """Hydra reads only ASCII without quotes, and a covariate may be called âge."""
-    try:
-        return parse_yaml(text)
-    except ValueError as error:
-        raise SettingsError(
-            f"Cannot read {argument!r}. Write a list in brackets and without spaces, as in n=[60,150]."
-        ) from error
-
-
-def _needs_multirun(argument: str, key: str) -> SettingsError:
-    as_list = "" if key == "scenario" else f" For a list, write {key}=[{argument.partition('=')[2]}]."
-    return SettingsError(f"{argument} gives several values. For one run of each, add --multirun.{as_list}")
+def _several_values(argument: str, values: Sequence[Any], has_multirun: bool) -> SettingsError:
+    key = key_of(argument)
+    name = key.rpartition(".")[2]
+    are_lists = any(isinstance(value, list) for value in values)
+    is_one_list = name in _ONLY_LISTS and not are_lists
+    advice = []
+    if has_multirun and not is_one_list and key not in ("shard", "shards"):
+        advice.append("For one run of each, add --multirun.")
+    if name in _LISTS and not are_lists and 0 < len(values) <= 100:
+        items = [v if re.fullmatch(r"\w+", str(v), re.ASCII) else json.dumps(v) for v in values]
+        advice.append(f"For a list, write {key}=[{','.join(map(str, items))}].")
+    return SettingsError(f"{argument} gives several values. {' '.join(advice) or 'Give only one.'}")

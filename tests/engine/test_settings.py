@@ -1,5 +1,6 @@
 import json
 import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -124,6 +125,135 @@ def test_hydras_own_idioms(resolved):
     assert "x4" not in resolved("~scenario.outcome.slopes.x4")[0]["scenario"]["outcome"]["slopes"]
     with pytest.warns(SimstudyWarning, match="no effect"):
         resolved("hydra.run.dir=elsewhere")
+
+
+@pytest.fixture
+def study(resolved):
+    """The runs of a --config-name file that holds this text."""
+
+    def call(text, line=""):
+        Path("mine").mkdir(exist_ok=True)
+        Path("mine/study.yaml").write_text(
+            text if "defaults" in text else f"defaults: [config, _self_]\n{text}"
+        )
+        return resolved(f"--config-dir mine --config-name study {line}")
+
+    return call
+
+
+PARAMS = """
+hydra:
+  sweeper:
+    params:
+      scenario: mar,miss10
+      seed: range(1,3)
+      n: [60, 70]
+"""
+
+
+def test_a_config_file_defines_a_sweep(study, resolved):
+    expected = resolved("--multirun scenario=mar,miss10 seed=1,2 n=[60,70] out=sweep")
+    assert len(expected) == 4
+    assert study(PARAMS, "--multirun out=sweep") == expected
+    assert study(PARAMS + "  mode: MULTIRUN", "out=sweep") == expected
+    assert [run["seed"] for run in study(PARAMS, "--multirun seed=7")] == [7, 7]
+    assert [run["reps"] for run in study("hydra: {mode: MULTIRUN}", "reps=5,6")] == [5, 6]
+    with pytest.warns(SimstudyWarning, match="add --multirun"):
+        assert study(PARAMS) == resolved()
+
+
+def test_config_groups_in_sweeps(study, resolved):
+    Path("mine/size").mkdir(parents=True)
+    for name, text in {"small": "reps: 5", "large": "reps: 50", "grid": PARAMS}.items():
+        Path(f"mine/size/{name}.yaml").write_text(f"# @package _global_\n{text}")
+    runs = study("hydra: {sweeper: {params: {+size: 'small,large'}}}", "--multirun")
+    assert [run["reps"] for run in runs] == [5, 50]
+    assert len(resolved("--config-dir mine --multirun +size=grid")) == 4
+    with pytest.raises(SimstudyError, match="one by one"):
+        resolved("--config-dir mine --multirun +size=small,grid")
+
+
+@pytest.mark.parametrize(
+    ("block", "key"),
+    [
+        ("run: {dir: elsewhere}", "run.dir"),
+        ("sweep: {dir: elsewhere}", "sweep.dir"),
+        ("job: {chdir: true}", "job.chdir"),
+        ("job: {env_set: {A: b}}", "job.env_set.A"),
+        ("sweeper: {max_batch_size: 2}", "sweeper.max_batch_size"),
+        ("callbacks: {mine: {_target_: a.b}}", "callbacks.mine._target_"),
+    ],
+)
+def test_hydra_settings_that_cannot_be_honoured_are_refused(study, block, key):
+    with pytest.raises(SimstudyError, match=f"hydra.{key} is not supported"):
+        study(f"hydra: {{{block}}}")
+
+
+@pytest.mark.filterwarnings("error")
+def test_hydra_may_be_told_to_write_nothing(study, resolved):
+    logs = "override hydra/job_logging: disabled, override hydra/hydra_logging: none"
+    text = f"defaults: [config, _self_, {logs}]\n"
+    assert study(text + "hydra: {output_subdir: null, run: {dir: .}, job: {chdir: false}}") == resolved()
+
+
+def test_a_config_file_chooses_or_defines_the_scenario(study, resolved):
+    assert study("scenario: cat5") == resolved("scenario=cat5")
+    assert study("scenario: {missing_rate: 0.3}", "scenario=mar") == resolved(
+        "scenario=mar scenario.missing_rate=0.3"
+    )
+    assert study("scenario: {defaults: [cat5], name: own}")[0]["scenario"]["levels"] == 5
+    assert re.fullmatch(r"\d{4}-3", study("seed: 3\nout: ${now:%Y}-${seed}")[0]["out"])
+
+
+@pytest.mark.parametrize(
+    ("mistake", "runs", "listed"),
+    [
+        ("n=range(700,1100,100)", 4, [700, 800, 900, 1000]),
+        ("n=60,150", 2, [60, 150]),
+        ("n=choice(60,150)", 2, [60, 150]),
+        ("n=[60],[70,80]", 2, None),
+        ("methods=cc,em", 2, ["cc", "em"]),
+        ("seed=1,2", 2, None),
+        ("scenario=mar,alt", 2, None),
+        ("scenario.missing_rate=range(0.1,0.35,0.1)", 3, None),
+        ("scenario.alpha=1,-2,0,0,0,-4", None, []),
+    ],
+)
+def test_the_advice_on_several_values_works(resolved, mistake, runs, listed):
+    with pytest.raises(SimstudyError) as error:
+        resolved(mistake)
+    assert ("--multirun" in str(error.value)) == bool(runs)
+    if runs:
+        assert len(resolved(f"--multirun {mistake}")) == runs
+    fix = re.search(r"write (.*)\.$", str(error.value))
+    assert bool(fix) == (listed is not None)
+    if fix:
+        [settings] = resolved(fix[1])
+        assert settings.get(mistake.partition("=")[0], []) == listed
+
+
+@pytest.mark.parametrize("name", ["my.yaml", "Zoë's plan, 2.yml", "cat5"])
+def test_the_advice_on_a_bare_scenario_works(resolved, name):
+    Path(name).write_text("defaults: [cat5]" if "." in name else "", "utf-8")
+    with pytest.raises(SimstudyError, match="scenario=") as error:
+        resolved(shlex.quote(name))
+    assert resolved(re.search(r"write (.*)\.$", str(error.value))[1])[0]["scenario"]["levels"] == 5
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "paper seed=1,2",
+        "paper my.yaml",
+        "run --resume out jobs=1,2",
+        "run shards=2,3",
+        "submit slurm.cpus=1,2",
+    ],
+)
+def test_nothing_is_advised_that_the_command_would_refuse(command, line):
+    with pytest.raises(SimstudyError) as error:
+        command(*line.split(" ", 1))
+    assert not re.search("--multirun|scenario=", str(error.value))
 
 
 @pytest.mark.parametrize(
