@@ -4,8 +4,9 @@ defaults:
 
 n: null  # one sample size or a list; by default the scenario's
 reps: 1000  # replicates per size
-methods: [whole, cc, em, mi]  # also firth, mi_forest, mi_hotdeck, cc_statsmodels and your own
-estimators: {}  # options by method, as in estimators.mi.imputations=20 or estimators.mine._target_=module.function
+methods: [whole, cc, em, mi]  # also profile, bayes, firth, mi_ordinal, mi_forest, mi_hotdeck, cc_statsmodels and your own
+estimators: {}  # by method: estimators.mi.imputations=20, estimators.wide.method=bayes, estimators.mine._target_=module.function
+effects: false  # also measure the marginal effects: win probability and odds, risk difference, mean difference
 seed: 1
 target_mcse: null  # add replicates until the treatment effect's bias has this Monte Carlo error
 max_reps: 100000  # where target_mcse gives up

@@ -21,8 +21,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--jobs", type=int, help="workers that draw the figures; by default all CPUs")
     arguments = parser.parse_intermixed_args(argv)
 
+    from simstudy.api import session
     from simstudy.config.settings import parse_jobs
-    from simstudy.engine import session
 
     # The other commands are given their folder as out=..., so that is understood here too.
     folders = [Path(name if Path(name).exists() else name.removeprefix("out=")) for name in arguments.folders]

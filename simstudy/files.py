@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from simstudy.errors import StoreError
 
@@ -90,6 +93,11 @@ def has_mark(path: Path, mark: str) -> bool:
         return False
     with path.open("rb") as file:
         return mark.encode() in file.read(2000)
+
+
+def digest(content: Any, length: int = 16) -> str:
+    """A short hash of JSON content, to name a file after it or to notice that it has changed."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:length]
 
 
 def temporary_beside(path: Path) -> Path:

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     began = time.perf_counter()
     arguments = command_line.parse_arguments(command_line.new_parser("paper", __doc__, ["paper"]), argv)
 
-    from simstudy.engine import session
+    from simstudy.api import session
 
     print(session.run(command_line.asked_paper(arguments.settings), began))
 

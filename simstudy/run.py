@@ -13,12 +13,14 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from simstudy.cli import run_command
 from simstudy.config import command_line
-from simstudy.config.command_line import Invocation
 from simstudy.errors import SettingsError
+
+if TYPE_CHECKING:
+    from simstudy.engine.invocation import Invocation
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -32,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     arguments = command_line.parse_arguments(parser, argv)
 
-    from simstudy.engine import session
+    from simstudy.api import session
 
     if arguments.resume and not arguments.cfg:
         values = _resume_settings(arguments.settings)
@@ -56,11 +58,7 @@ def _as_yaml(asked: Invocation) -> str:
 
     documents = []
     for run in asked.runs:
-        options = {
-            each.name: {**({"_target_": each.target} if each.target else {}), **each.options}
-            for each in run.request.estimators
-            if each.target or each.options
-        }
+        options = {each.name: each.settings() for each in run.request.estimators if each.settings()}
         own = {"estimators": options, "jobs": run.jobs, "out": str(run.out), "shard": run.shard}
         documents.append({**run.request.settings(), **own})
     return yaml.safe_dump_all(

@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,25 +18,7 @@ from simstudy.design import checks, library
 from simstudy.errors import SettingsError
 
 if TYPE_CHECKING:
-    from simstudy.config.settings import Settings
-    from simstudy.engine.groups import Group
-
-
-@dataclass(frozen=True)
-class Invocation:
-    """The runs that a command line asks for. They share their jobs and their shard."""
-
-    runs: Sequence[Settings]
-    groups: Sequence[Group] = field(default_factory=list)
-
-    @property
-    def folders(self) -> list[Path]:
-        """What to hand to `collect`."""
-        grouped = {folder for group in self.groups for folder in group.folders}
-        outs = [group.folder for group in self.groups] + [
-            run.out for run in self.runs if run.out not in grouped
-        ]
-        return list(dict.fromkeys(outs))
+    from simstudy.engine.invocation import Invocation
 
 
 def new_parser(command: str, description: str, configs: Sequence[str]) -> argparse.ArgumentParser:
@@ -77,6 +59,7 @@ def asked_runs(arguments: argparse.Namespace) -> Invocation:
     from simstudy.config.composition import compose
     from simstudy.config.settings import parse_settings
     from simstudy.engine.groups import SWEEP, Group
+    from simstudy.engine.invocation import Invocation
 
     composed = compose("config", arguments)
     runs = [parse_settings(each.values, each.chosen) for each in composed]
@@ -100,6 +83,7 @@ def asked_paper(settings: Sequence[str]) -> Invocation:
     from simstudy.config.composition import compose_one
     from simstudy.config.settings import choose_scenario, parse_out, parse_settings
     from simstudy.engine.groups import PAPER, Group
+    from simstudy.engine.invocation import Invocation
     from simstudy.reproduction.paper import METHODS
 
     values = compose_one("paper", settings)
@@ -114,7 +98,7 @@ def asked_paper(settings: Sequence[str]) -> Invocation:
 
 def folder_names(sweep: Sequence[Mapping[str, Any]]) -> list[str]:
     """A folder name for each run of a sweep, from its swept values, such as miss10_seed=2."""
-    from simstudy.engine.records import digest
+    from simstudy.files import digest
 
     def part(key: str, value: Any) -> str:
         if key == "scenario":

@@ -15,10 +15,11 @@ from simstudy.design.covariates import Groups
 from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import Scenario, parse_scenario
 from simstudy.design.yaml_file import read_yaml
-from simstudy.engine.records import digest, file_name
+from simstudy.engine.invocation import Settings
+from simstudy.engine.records import file_name
 from simstudy.engine.request import Request
 from simstudy.errors import SettingsError
-from simstudy.estimators.catalogue import METHODS
+from simstudy.files import digest
 from simstudy.simulation.estimator import Estimator, parse_estimators
 
 MAX_N = 1_000_000
@@ -26,14 +27,6 @@ MAX_VALUES = 30_000_000  # in one data set's covariates
 MAX_REPS = 1_000_000
 MAX_SHARDS = 100_000
 RUNS = Path("results", "runs")
-
-
-@dataclass(frozen=True)
-class Settings:
-    request: Request
-    out: Path
-    jobs: int | None  # None leaves it to the machine and the amount of work
-    shard: int | None
 
 
 @dataclass(frozen=True)
@@ -71,21 +64,25 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
             raise checks.unknown("setting", key, defaults())
     values = {**defaults(), **given}
     scenario = parse_scenario(chosen.keys)
-    estimators = parse_estimators(values["methods"], values["estimators"], chosen.config_dirs)
+    estimators = tuple(
+        estimator.for_scenario(scenario)
+        for estimator in parse_estimators(values["methods"], values["estimators"], chosen.config_dirs)
+    )
     shard, shards = parse_shards(values["shard"], values["shards"])
+    target_mcse = values["target_mcse"]
     request = Request(
         scenario=scenario,
         seed=checks.whole_number(values["seed"], "seed", 0, 2**64 - 1),
-        sizes=_sizes(chosen.keys.get("n") if values["n"] is None else values["n"], scenario, estimators),
+        sizes=parse_sizes(chosen.keys.get("n") if values["n"] is None else values["n"], scenario, estimators),
         reps=checks.whole_number(values["reps"], "reps", 1, MAX_REPS),
         estimators=estimators,
-        target_mcse=None
-        if values["target_mcse"] is None
-        else checks.number(values["target_mcse"], "target_mcse"),
+        target_mcse=None if target_mcse is None else checks.number(target_mcse, "target_mcse"),
         max_reps=checks.whole_number(values["max_reps"], "max_reps", 1, MAX_REPS),
         shards=shards,
+        effects=checks.flag(values["effects"], "effects"),
     )
     _check_target(request)
+    _check_effects(request)
     jobs = parse_jobs(values["jobs"])
 
     is_changed = _is_changed(scenario, chosen)
@@ -95,12 +92,9 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
         )
         scenario = replace(scenario, title=f"{chosen.original.get('name', scenario.name)} with {what}"[:200])
     request = replace(request, scenario=solved(scenario))
-    out = (
-        _default_out(scenario, is_changed, request, values)
-        if values["out"] is None
-        else parse_out(values["out"])
-    )
-    return Settings(request, out, jobs, shard)
+    if values["out"] is None:
+        return Settings(request, _default_out(scenario, is_changed, request, values), jobs, shard)
+    return Settings(request, parse_out(values["out"]), jobs, shard)
 
 
 def parse_out(value: Any) -> Path:
@@ -119,19 +113,19 @@ def parse_shards(shard: Any, shards: Any) -> tuple[int | None, int | None]:
             raise SettingsError("shard needs shards, the number of parts, as in shard=0 shards=10.")
         return None, None
     count = checks.whole_number(shards, "shards", 1, MAX_SHARDS)
-    return None if shard is None else checks.whole_number(
-        shard, f"With shards={count}, shard", 0, count - 1
-    ), count
+    if shard is None:
+        return None, count
+    return checks.whole_number(shard, f"With shards={count}, shard", 0, count - 1), count
 
 
-def _sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator]) -> tuple[int, ...]:
+def parse_sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator]) -> tuple[int, ...]:
     if value is None or not checks.listed(value):
         raise SettingsError("n is required: give one sample size or a list, as in n=[100,200].")
     sizes = sorted({checks.whole_number(size, "n", 1, MAX_N) for size in checks.listed(value)})
     parameters = len(scenario.outcome_terms)
     if any(estimator.models_missingness for estimator in estimators):
         parameters += len(scenario.missingness_terms)
-    if any(estimator.name == "mi" for estimator in estimators):
+    if any(estimator.method == "mi" for estimator in estimators):
         parameters = max(parameters, len(scenario.fitted_imputation) + 1)
     if sizes[0] <= parameters:
         raise SettingsError(
@@ -144,8 +138,10 @@ def _sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator]) -> t
             "in a data set."
         )
     for covariate in scenario.covariates:
-        for n in sizes if isinstance(covariate, Groups) and covariate.fixed else ():
-            if 0 in covariate.counts(n):  # type: ignore[attr-defined]
+        if not (isinstance(covariate, Groups) and covariate.fixed):
+            continue
+        for n in sizes:
+            if 0 in covariate.counts(n):
                 raise SettingsError(
                     f"n={n} is too small: the allocation of {covariate.name} leaves a group empty."
                 )
@@ -170,6 +166,16 @@ def _check_target(request: Request) -> None:
         )
 
 
+def _check_effects(request: Request) -> None:
+    if not request.effects:
+        return
+    request.scenario.require_arms("effects=true")
+    if all(estimator.method is None for estimator in request.estimators):
+        raise SettingsError(
+            "effects=true needs a built-in method in methods: your own estimators have no marginal effects."
+        )
+
+
 def _design_asked(scenario: Scenario) -> Any:
     return [scenario.design(), scenario.terms, scenario.missing_rate]
 
@@ -183,13 +189,8 @@ def _is_changed(scenario: Scenario, chosen: Chosen) -> bool:
 
 def _default_out(unsolved: Scenario, is_changed: bool, request: Request, values: Mapping[str, Any]) -> Path:
     """The suffix leaves out a solved α_0, whose last digit might differ between CPUs."""
-    options = {
-        each.name: each.options
-        for each in request.estimators
-        if (
-            each.options != METHODS[each.name].defaults if each.target is None else _has_options(each, values)
-        )
-    }
+    changed = [each for each in request.estimators if _has_options(each, values)]
+    options = {each.name: each.options if each.target else each.settings() for each in changed}
     name = file_name(unsolved.name)
     if is_changed or options or request.seed != defaults()["seed"]:
         name += "-" + digest([_design_asked(unsolved), request.seed, options], 6)
@@ -197,5 +198,8 @@ def _default_out(unsolved: Scenario, is_changed: bool, request: Request, values:
 
 
 def _has_options(estimator: Estimator, values: Mapping[str, Any]) -> bool:
+    """Whether the user has set any that differ from the defaults."""
+    if estimator.declaration is not None:
+        return estimator.settings() != estimator.declaration.defaults
     given = (values["estimators"] or {}).get(estimator.name)
     return isinstance(given, Mapping) and any(key in estimator.options for key in given)

@@ -6,7 +6,7 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,21 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.engine.records import FORMAT_VERSION, check_format, digest
+from simstudy.engine.records import FORMAT_VERSION, check_format
 from simstudy.errors import StoreError
-from simstudy.files import atomic_write
+from simstudy.files import atomic_write, digest
 from simstudy.model.arrays import Floats
+from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, Replicates
 
-COLUMNS = ("estimate", "se", "lower", "upper")
 _NAME = re.compile(r"(\d+)-(\d+)-[0-9a-f]+\.npz")
-
-
-@dataclass(frozen=True)
-class MethodFits:
-    """One method's fits to some replicates."""
-
-    status: NDArray[np.int8]  # (replicates,) positions in STATUSES
-    values: Floats  # (COLUMNS, replicates, parameters)
 
 
 @dataclass(frozen=True)
@@ -41,10 +33,17 @@ class Chunk:
     methods: Mapping[str, str]  # each one's digest, in the order of the file's arrays
     errors: Mapping[str, tuple[int, str]]  # by method: the first replicate that raised, and the message
     seconds: float
+    # Format 1 has neither of these.
+    terms: Mapping[str, Sequence[str]] | None = None  # by part
+    effects: str | None = None  # the digest of the effects' definition, if its built-in methods have them
 
-    def results(self, method: str) -> MethodFits:
+    def fits(self, method: str, effects: bool = False) -> tuple[NDArray[np.int8], Floats]:
+        """The statuses, and [column, replicate, term] of the models' parameters or of the effects."""
         position = list(self.methods).index(method)
-        return MethodFits(*self._arrays(f"status_{position}", f"values_{position}"))
+        status, values = self._arrays(
+            f"status_{position}", f"{'effects' if effects else 'values'}_{position}"
+        )
+        return status, values
 
     def missing_counts(self) -> NDArray[np.int32]:
         return self._arrays("missing")[0]
@@ -59,9 +58,9 @@ class Chunk:
             ) from error
 
 
-def chunk_name(start: int, stop: int, methods: Mapping[str, str]) -> str:
+def chunk_name(reps: range, methods: Mapping[str, str], effects: str | None) -> str:
     """The same work gets the same name, so doing it twice leaves one file."""
-    return f"{start:07d}-{stop:07d}-{digest(list(methods.items()), 8)}.npz"
+    return f"{reps.start:07d}-{reps.stop:07d}-{digest([list(methods.items()), effects], 8)}.npz"
 
 
 def span_of(name: str) -> range | None:
@@ -70,15 +69,20 @@ def span_of(name: str) -> range | None:
     return range(int(match[1]), int(match[2])) if match else None
 
 
-def write_chunk(chunk: Chunk, missing_counts: NDArray[np.int32], results: Mapping[str, MethodFits]) -> None:
+def write_chunk(chunk: Chunk, replicates: Replicates) -> None:
     about = {"format_version": FORMAT_VERSION, **vars(chunk)}
     del about["path"]
-    arrays: dict[str, Any] = {"about": np.array(json.dumps(about).encode()), "missing": missing_counts}
+    arrays: dict[str, Any] = {"missing": replicates.missing_counts}
     for position, method in enumerate(chunk.methods):
-        arrays[f"status_{position}"] = results[method].status
-        arrays[f"values_{position}"] = results[method].values
+        results = replicates.methods[method]
+        models = [results.parts[part].values for part in (OUTCOME, MISSINGNESS) if part in results.parts]
+        arrays[f"status_{position}"] = results.status
+        arrays[f"values_{position}"] = np.concatenate(models, axis=2)
+        if EFFECTS in results.parts:
+            arrays[f"effects_{position}"] = results.parts[EFFECTS].values
+    about["arrays"] = list(arrays)
     content = io.BytesIO()
-    np.savez(content, **arrays)
+    np.savez(content, about=np.array(json.dumps(about).encode()), **arrays)
     with atomic_write(chunk.path) as temporary:
         temporary.write_bytes(content.getvalue())
 
@@ -95,10 +99,11 @@ def read_chunk(path: Path) -> Chunk | None:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             about = json.loads(_array(archive, "about").item())
             check_format(about.pop("format_version"), path)
-            chunk = Chunk(path, **about)
-            by_method = [f"{kind}_{i}" for i in range(len(chunk.methods)) for kind in ("status", "values")]
-            for name in ("missing", *by_method):
+            count = len(about["methods"])
+            in_format_1 = ["missing", *(f"{kind}_{i}" for i in range(count) for kind in ("status", "values"))]
+            for name in about.pop("arrays", in_format_1):
                 archive.read(f"{name}.npy")
+            chunk = Chunk(path, **about)
     except (StoreError, MemoryError):
         raise
     except Exception:  # zipfile answers damage with a dozen kinds of exception

@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from importlib import metadata
@@ -18,8 +18,9 @@ import pyarrow.parquet as pq
 
 import simstudy
 from simstudy.design.describe import describe, omission_note
+from simstudy.design.implied import effect_nulls, effect_truth
 from simstudy.engine import plan, records
-from simstudy.engine.chunks import COLUMNS, MethodFits
+from simstudy.engine.folder import TABLES
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
 from simstudy.engine.survey import Progress, command, survey
@@ -28,6 +29,8 @@ from simstudy.estimators.catalogue import METHODS
 from simstudy.files import atomic_write
 from simstudy.model.arrays import Ints
 from simstudy.model.status import STATUSES
+from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.results import COLUMNS, EFFECTS, MISSINGNESS, OUTCOME, MethodResults
 
 Extent = dict[int, dict[str, int]]  # replicates by size and method
 
@@ -52,20 +55,19 @@ _PACKAGES = (
 
 
 def write_outputs(store: Store, began: float, how: Mapping[str, Any]) -> list[str]:
-    """Write all that the folder's requests have finished, or are still owed. Returns notes for the user.
+    """Write the saved fits of the folder's requests, and return notes for the user.
 
-    A request that was given up adds nothing, so the files are those of an undisturbed run.
+    An abandoned request adds nothing, so the files are those of an undisturbed run.
     """
     progress = survey(store)
     covered = [each for each in progress if not each.abandoned]
-    latest = covered[-1].entry.request
-    estimators = {e.name: e for each in reversed(covered) for e in each.entry.request.estimators}
-    request = replace(latest, estimators=tuple(estimators.values()))
-    extent = _extent(store, [each.entry.request for each in covered])
-    if not any(store.held(request, n, range(max(extent[n].values()))).any() for n in extent):
+    requests = [each.entry.request for each in covered]
+    latest, request, extent = requests[-1], _merged(requests), _extent(store, requests)
+    if not any(store.chunks(request, n, range(max(extent[n].values()))) for n in extent):
         raise StoreError(f"{store.folder} holds no finished replicate yet.")
 
     written = _write_tables(store, request, extent)
+    effects = _write_effects(store, requests)
     chunks = [chunk for n in extent for chunk in store.chunks(request, n)]
     manifest = {
         "partial": any(each.undone for each in covered),
@@ -77,6 +79,7 @@ def write_outputs(store: Store, began: float, how: Mapping[str, Any]) -> list[st
         },
         "replicates": written,
         "description": describe(request.scenario),
+        **({"effects": effects} if effects else {}),
         "versions": _versions(),
         "seconds": round(time.perf_counter() - began, 2),
         "compute_seconds": round(sum(chunk.seconds for chunk in chunks), 2),
@@ -94,41 +97,68 @@ def write_outputs(store: Store, began: float, how: Mapping[str, Any]) -> list[st
     return [*_scenario_notes(latest), *_target_notes(store, latest), *_extent_notes(store, progress, extent)]
 
 
+def _merged(requests: Sequence[Request]) -> Request:
+    """The latest request, with the methods of them all."""
+    estimators = {each.name: each for request in reversed(requests) for each in request.estimators}
+    return replace(requests[-1], estimators=tuple(estimators.values()))
+
+
 def _extent(store: Store, requests: Sequence[Request]) -> Extent:
     extent: Extent = {n: {} for n in sorted({n for request in requests for n in request.sizes})}
     for request in requests:
         for n in request.sizes:
-            reps = plan.wanted(store, request, n).reps
+            reps = plan.required(store, request, n).reps
             extent[n].update({method: max(reps, extent[n].get(method, 0)) for method in request.methods})
     return extent
 
 
 def _write_tables(store: Store, request: Request, extent: Extent) -> Extent:
-    scenario, outcome = request.scenario, len(request.scenario.outcome_terms)
+    """Returns the number of replicates that were written."""
+    name, folder = request.scenario.name, store.folder
     written: Extent = {n: {} for n in extent}
     with ExitStack() as stack:
-        replicates = stack.enter_context(_writer(store.folder / "replicates.parquet", _FITS))
-        missingness = stack.enter_context(_writer(store.folder / "missingness.parquet", _FITS))
-        datasets = stack.enter_context(_writer(store.folder / "datasets.parquet", _DATASETS))
+        writers = {
+            part: stack.enter_context(_writer(folder / TABLES[part], _FITS))
+            for part in (OUTCOME, MISSINGNESS)
+        }
+        datasets = stack.enter_context(_writer(folder / "datasets.parquet", _DATASETS))
         for n, counts in extent.items():
-            for method in sorted(counts, key=_method_order):
-                reps, fits = store.results(request, n, method, counts[method])
-                written[n][method] = len(reps)
-                keys = (scenario.name, n, reps, method)
-                _write(replicates, _fit_rows(*keys, scenario.outcome_terms, fits, slice(outcome)))
-                if fits.values.shape[2] > outcome:
-                    _write(
-                        missingness, _fit_rows(*keys, scenario.missingness_terms, fits, slice(outcome, None))
-                    )
+            for estimator in _in_order(request, counts):
+                reps, results = store.results(request, n, estimator, counts[estimator.name])
+                written[n][estimator.name] = len(reps)
+                for part in results.parts:
+                    _write(writers[part], _fit_rows(name, n, reps, estimator.name, results, part))
             rates = store.missing_rates(request, n, max(counts.values()))
             reps = np.flatnonzero(~np.isnan(rates))
-            _write(datasets, [*_key_columns(scenario.name, n, reps), pa.array(rates[reps])])
+            _write(datasets, [*_key_columns(name, n, reps), pa.array(rates[reps])])
     return written
 
 
-def _method_order(method: str) -> tuple[int, str]:
-    """Ours as catalogued, then the user's: the rows' order does not depend on how the folder was filled."""
-    return [*METHODS, method].index(method), method
+def _write_effects(store: Store, requests: Sequence[Request]) -> dict[str, Any] | None:
+    """Write the effects as they were last defined, if any request asked for them. Returns their record."""
+    definitions = [request.effects_digest for request in requests if request.effects]
+    if not definitions:
+        return None
+    requests = [request for request in requests if request.effects_digest == definitions[-1]]
+    request, scenario = _merged(requests), requests[-1].scenario
+    with _writer(store.folder / TABLES[EFFECTS], _FITS) as writer:
+        for n, counts in _extent(store, requests).items():
+            for estimator in _in_order(request, counts):
+                if estimator.method is not None:
+                    reps, results = store.results(request, n, estimator, counts[estimator.name], effects=True)
+                    _write(writer, _fit_rows(scenario.name, n, reps, estimator.name, results, EFFECTS))
+    if users := [estimator.name for estimator in request.estimators if estimator.method is None]:
+        _warn(
+            f"There are no marginal effects for {', '.join(users)}: "
+            "they need the covariance of the estimates, which only the built-in methods give."
+        )
+    return {"truth": effect_truth(scenario), "null": effect_nulls(scenario)}
+
+
+def _in_order(request: Request, labels: Container[str]) -> list[Estimator]:
+    """In the catalogue's order and then by label, so that it does not matter how the folder was filled."""
+    estimators = [each for each in request.estimators if each.name in labels]
+    return sorted(estimators, key=lambda each: ([*METHODS, each.name].index(each.name), each.name))
 
 
 @contextmanager
@@ -155,15 +185,16 @@ def _write(writer: pq.ParquetWriter, columns: list[pa.Array]) -> None:
 
 
 def _fit_rows(
-    name: str, n: int, reps: Ints, method: str, terms: Sequence[str], fits: MethodFits, parameters: slice
+    name: str, n: int, reps: Ints, method: str, results: MethodResults, part: str
 ) -> list[pa.Array]:
+    terms = results.parts[part].terms
     width = len(terms)
     return [
         *_key_columns(name, n, np.repeat(reps, width)),
         _texts([method], np.zeros(len(reps) * width, dtype=np.int32)),
         _texts(terms, np.tile(np.arange(width, dtype=np.int32), len(reps))),
-        *(pa.array(column[:, parameters].ravel()) for column in fits.values),
-        _texts(STATUSES, np.repeat(fits.status.astype(np.int32), width)),
+        *(pa.array(column.ravel()) for column in results.parts[part].values),
+        _texts(STATUSES, np.repeat(results.status.astype(np.int32), width)),
     ]
 
 
@@ -201,13 +232,13 @@ def _target_notes(store: Store, request: Request) -> Iterator[str]:
         return
     target, reached = f"target_mcse={request.target_mcse:g}", []
     for n in request.sizes:
-        wanted = plan.wanted(store, request, n)
-        if wanted.mcse is not None and wanted.mcse <= request.target_mcse:
-            reached.append(f"{wanted.reps:,} replicates at n={n}")
-        elif wanted.mcse is not None:
+        required = plan.required(store, request, n)
+        if required.mcse is not None and required.mcse <= request.target_mcse:
+            reached.append(f"{required.reps:,} replicates at n={n}")
+        elif required.mcse is not None:
             left = (
-                f"the largest is {wanted.mcse:.3g}"
-                if np.isfinite(wanted.mcse)
+                f"the largest is {required.mcse:.3g}"
+                if np.isfinite(required.mcse)
                 else "a method has no usable fits"
             )
             _warn(f"{target} was not reached at n={n} within max_reps={request.max_reps}: {left}.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
 import re
@@ -12,14 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import StoreError
-from simstudy.files import cannot_write, temporary_beside, write_text
+from simstudy.files import cannot_write, digest, temporary_beside, write_text
 
 # Raise it when a reader of today's format could misread the new one. docs/run-folder.md describes it.
-FORMAT_VERSION = 1
-
-
-def digest(content: Any, length: int = 16) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:length]
+FORMAT_VERSION = 2
 
 
 def file_name(name: str) -> str:
@@ -55,19 +50,19 @@ def write_record(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def claim(path: Path, content: Mapping[str, Any]) -> dict[str, Any]:
-    """Write the record unless there is one, and return the one that stands.
+    """Write the record unless the file exists, and return what the file then holds.
 
     Of several processes that try at once, the first wins: a hard link, unlike a rename, never replaces a
     file, and it is atomic on NFS.
     """
-    if (standing := read_record(path)) is not None:
-        return standing
+    if (stored := read_record(path)) is not None:
+        return stored
     temporary = temporary_beside(path)
     try:
         temporary.write_bytes(_as_text(content).encode())
         with suppress(OSError):
             os.link(temporary, path)
-        if read_record(path) is None:  # what stood there is damaged, or the file system has no links
+        if read_record(path) is None:  # the existing file is damaged, or the file system has no links
             os.replace(temporary, path)
     except OSError as error:
         raise cannot_write(path, error) from error

@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.config.settings import MAX_REPS
 from simstudy.design import checks
-from simstudy.design.draw import draw_subjects, observe
+from simstudy.design.draw import Subjects, draw_subjects, observe
 from simstudy.design.streams import method_streams
-from simstudy.engine.chunks import COLUMNS
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
 from simstudy.errors import SettingsError, SimstudyWarning, StoreError
@@ -24,20 +22,48 @@ from simstudy.model.fits import Fit
 from simstudy.model.sample import MISSING, Sample
 from simstudy.model.status import STATUSES
 from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.results import COLUMNS
 from simstudy.simulation.user_fit import fit_users
 
 
 @dataclass(frozen=True, repr=False)
 class Replicate:
-    """One replicate, drawn and fitted again."""
+    """One replicate of a stored run, drawn and fitted again. `simstudy.replay` returns it.
+
+    Attributes
+    ----------
+    n, rep : int
+        The sample size, and the replicate's number.
+    data : pandas.DataFrame
+        A row per subject. For a response called `y`, the columns are the covariates' terms, `y_visit1` and so
+        on if there are earlier visits, `y` (NaN where missing), and `y_full`, the response before deletion.
+    sample : Sample
+        The same data as the arrays that estimators are given.
+    estimates : pandas.DataFrame
+        Every method's fit: `method, model, term, estimate, se, lower, upper, status`.
+    fits : dict of Fit
+        For each built-in method: `status`, `covariance`, `loglik`, `iterations`, `stopped_at`, `diverging`,
+        `largest_gradient` and `condition_number`.
+    errors : dict of Exception
+        What each method raised, with its traceback.
+
+    Examples
+    --------
+    >>> import simstudy
+    >>> replicate = simstudy.simulate(n=200, reps=2, methods=["cc"]).replay(n=200, rep=1)
+    >>> replicate
+    <Replicate 1 of n=200; cc: ok>
+    >>> list(replicate.data)
+    ['x1', 'x2', 'x3', 'x4', 'y', 'y_full']
+    """
 
     n: int
     rep: int
-    data: pd.DataFrame  # the terms, the response (NaN where missing), and `<response>_full` before deletion
-    sample: Sample  # as the estimators are given it
-    estimates: pd.DataFrame  # method, model, term, estimate, se, lower, upper, status
-    fits: Mapping[str, Fit]  # of the built-in methods: covariance, log-likelihood, where the solver stopped
-    errors: Mapping[str, BaseException]  # what a method raised, with its traceback
+    data: pd.DataFrame
+    sample: Sample
+    estimates: pd.DataFrame
+    fits: Mapping[str, Fit]
+    errors: Mapping[str, BaseException]
 
     def __repr__(self) -> str:
         endings = self.estimates.drop_duplicates("method")
@@ -56,14 +82,12 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
         raise SettingsError(f"{store.folder} has no n={n!r}; its sizes are {sizes}.")
     n, requests = int(n), [request for request in requests if n in request.sizes]
     most = max(request.max_reps if request.target_mcse else request.reps for request in requests)
-    rep = checks.whole_number(rep, "rep", 0, min(most, MAX_REPS) - 1)
+    rep = checks.whole_number(rep, "rep", 0, most - 1)
 
     scenario, seed = requests[-1].scenario, requests[-1].seed
     subjects = draw_subjects(scenario, seed, n, [rep])
-    sample = observe(scenario, subjects)[0]
-    data = pd.DataFrame({term: column[0] for term, column in subjects.columns.items()}, index=range(n))
-    data[scenario.response] = np.where(sample.y == MISSING, np.nan, sample.y)
-    data.insert(len(data.columns), f"{scenario.response}_full", sample.y_full, allow_duplicates=True)
+    sample = observe(scenario, subjects, arms=bool(scenario.arms))[0]
+    data = _as_frame(scenario.response, subjects, sample)
 
     terms = [("outcome", term) for term in scenario.outcome_terms]
     terms += [("missingness", term) for term in scenario.missingness_terms]
@@ -75,7 +99,7 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
         estimator = request.estimators[request.methods.index(name)]
         try:
             status, values = _fit(estimator, sample, method_streams(seed, n, [rep], name)(0), fits)
-        except (Exception, SystemExit) as error:  # seeing it is the point of a replay
+        except (Exception, SystemExit) as error:  # kept for the user to inspect
             errors[name] = error
             status, values = "error", np.full((len(COLUMNS), len(scenario.outcome_terms)), np.nan)
         _warn_if_changed(store, request, n, rep, name, status, values)
@@ -84,12 +108,23 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
     return Replicate(n, rep, data, sample, estimates, fits, errors)
 
 
+def _as_frame(response: str, subjects: Subjects, sample: Sample) -> pd.DataFrame:
+    columns = [(term, column[0]) for term, column in subjects.columns.items()]
+    if sample.earlier is not None:
+        for visit, y in enumerate(sample.earlier.T, start=1):
+            columns.append((f"{response}_visit{visit}", np.where(y == MISSING, np.nan, y)))
+    columns.append((response, np.where(sample.y == MISSING, np.nan, sample.y)))
+    # Joined as series, because a covariate may have one of these names.
+    series = [pd.Series(values, name=name) for name, values in columns]
+    return pd.concat([*series, pd.Series(sample.y_full, name=f"{response}_full")], axis=1)
+
+
 def _fit(
     estimator: Estimator, sample: Sample, rng: np.random.Generator, fits: dict[str, Fit]
 ) -> tuple[str, Floats]:
-    if estimator.target is not None:
+    if estimator.method is None:
         return fit_users(estimator.load(), estimator.options, sample, rng)
-    fit = fits[estimator.name] = methods.fit(estimator.name, sample, rng, **estimator.options)
+    fit = fits[estimator.name] = methods.fit(estimator.method, sample, rng, **estimator.options)
     return fit.status, np.array([getattr(fit, column) for column in COLUMNS])
 
 
@@ -101,9 +136,9 @@ def _warn_if_changed(
     )
     if chunk is None:
         return
-    stored, position = chunk.results(method), rep - chunk.start
-    same = STATUSES[stored.status[position]] == status and (
-        status == "error" or np.allclose(stored.values[:, position], values, 1e-4, 1e-6, equal_nan=True)
+    (statuses, stored), position = chunk.fits(method), rep - chunk.start
+    same = STATUSES[statuses[position]] == status and (
+        status == "error" or np.allclose(stored[:, position], values, 1e-4, 1e-6, equal_nan=True)
     )
     if not same:
         message = f"{method} no longer gives the stored result: the estimator or a library has changed since."

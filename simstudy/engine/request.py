@@ -6,10 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from simstudy.design.draw import GENERATOR_VERSION
+import numpy as np
+
+from simstudy.design.draw import GENERATOR_VERSION, draw_subjects
 from simstudy.design.scenario import Scenario, parse_scenario
-from simstudy.engine.records import digest
+from simstudy.files import digest
 from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.fitting import Terms
+from simstudy.simulation.simulation import Simulation, terms_of
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,19 @@ class Request:
     target_mcse: float | None
     max_reps: int
     shards: int | None
+    effects: bool = False
     generator_version: int = GENERATOR_VERSION
 
     @property
     def methods(self) -> tuple[str, ...]:
         return tuple(estimator.name for estimator in self.estimators)
+
+    @property
+    def terms(self) -> Terms:
+        return terms_of(self.scenario, self.effects)
+
+    def simulation(self, n: int, reps: range) -> Simulation:
+        return Simulation(self.scenario, self.seed, n, reps, self.estimators, self.effects)
 
     def design(self) -> dict[str, Any]:
         """All that decides the data sets. Names and titles do not."""
@@ -41,9 +53,23 @@ class Request:
     def design_digest(self) -> str:
         return digest(self.design())
 
+    def probe(self) -> list[float]:
+        """A few drawn numbers, because numpy and scipy do not promise the same draws in every release."""
+        subjects = draw_subjects(self.scenario, self.seed, 50, [0])
+        weights = np.linspace(1, 2, 50)
+        columns = (subjects.outcome_noise, *subjects.columns.values())
+        return [float((column * weights).sum()) for column in columns]
+
+    @property
+    def effects_digest(self) -> str | None:
+        """What decides the effects beside the design, or None if they are not asked for."""
+        return digest(self.scenario.effects_identity()) if self.effects else None
+
     @property
     def id(self) -> str:
         extent = [self.sizes, self.reps, sorted(self.methods), self.target_mcse, self.max_reps, self.shards]
+        if self.effects:
+            extent.append(self.effects_digest)
         return digest([self.design_digest, *extent], 10)
 
     def is_within(self, other: Request) -> bool:
@@ -53,6 +79,7 @@ class Request:
             set(self.sizes) <= set(other.sizes)
             and set(self.methods) <= set(other.methods)
             and self.reps <= most
+            and (other.effects or not self.effects)
         )
 
     def as_installed(self) -> Request:
@@ -66,6 +93,7 @@ class Request:
             "n": list(self.sizes),
             "reps": self.reps,
             "methods": list(self.methods),
+            "effects": self.effects,
             "seed": self.seed,
             "target_mcse": self.target_mcse,
             "max_reps": self.max_reps,
@@ -87,5 +115,6 @@ class Request:
             record["target_mcse"],
             record["max_reps"],
             record["shards"],
+            record.get("effects", False),
             record["generator_version"],
         )

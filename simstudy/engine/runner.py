@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -16,9 +17,10 @@ from simstudy.engine.compute import compute, load_if_compiled
 from simstudy.engine.plan import Task
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
-from simstudy.engine.workers import Workers
+from simstudy.engine.workers import Result, Workers
 from simstudy.errors import SimstudyError, SimstudyWarning, StoreError
 from simstudy.estimators.methods import prepare
+from simstudy.simulation.simulation import Simulation
 
 
 @dataclass(frozen=True)
@@ -44,18 +46,21 @@ def execute(jobs: Sequence[Job], workers: Workers) -> int:
         while work := _undone(jobs):
             if work == previous:
                 raise StoreError(f"What is written to {work[0].folder} does not read back intact.")
-            parallel = workers.worth_using(sum(task.seconds for task in work))
-            tasks = plan.cut(work, workers.count if parallel else 1)
-            finished = stack.enter_context(
-                closing(_start(tasks, workers if parallel and tasks[1:] else None))
-            )
-            bar = stack.enter_context(_progress_bar()) if bar is None else bar
-            bar.total += sum(task.seconds for task in tasks)
+            simulations = [task.simulation for task in work]
+            seconds = sum(simulation.seconds for simulation in simulations)
+            parallel = workers.worth_using(seconds)
+            pieces = plan.cut(simulations, workers.count if parallel else 1)
+            tasks = [replace(work[position], reps=reps) for position, reps in pieces]
+            finished = start(compute, tasks, simulations, workers if parallel else None)
+            stack.enter_context(closing(finished))
+            if bar is None:
+                bar = stack.enter_context(progress_bar())
+            bar.total += seconds
             bar.refresh()
             for task in finished:
-                fits += len(task.reps) * len(task.request.estimators)
+                fits += task.fits
                 bar.set_postfix_str(f"{fits:,} fits", refresh=False)
-                bar.update(min(task.seconds, bar.total - bar.n))
+                bar.update(min(task.simulation.seconds, bar.total - bar.n))
             previous = work
     return fits
 
@@ -91,25 +96,34 @@ def _undone(jobs: Sequence[Job]) -> list[Task]:
     return work
 
 
-def _start(tasks: Sequence[Task], workers: Workers | None) -> Generator[Task, None, None]:
-    """Kernels that the workers do not find in the cache are compiled here, once."""
-    ours = list(
-        dict.fromkeys(each.name for task in tasks for each in task.request.estimators if not each.target)
-    )
-    if workers is None:
-        prepare(ours)
-        return _in_this_process(tasks)
-    if not all(workers.start(load_if_compiled, ours)):
-        prepare(ours)
-    return workers.map(compute, tasks)
+def start(
+    function: Callable[[Any], Result],
+    tasks: Sequence[Any],
+    simulations: Sequence[Simulation],
+    workers: Workers | None,
+) -> Generator[Result, None, None]:
+    """Load the simulations' methods, and return the function's results in the order in which they finish.
+
+    Kernels that the workers do not find in the cache are compiled here, once.
+    """
+    estimators = (estimator for simulation in simulations for estimator in simulation.estimators)
+    built_in = list(dict.fromkeys(each.method for each in estimators if each.method is not None))
+    if workers is None or len(tasks) == 1:
+        prepare(built_in)
+        return _in_this_process(function, tasks)
+    if not all(workers.start(load_if_compiled, built_in)):
+        prepare(built_in)
+    return workers.map(function, tasks)
 
 
-def _in_this_process(tasks: Sequence[Task]) -> Generator[Task, None, None]:
+def _in_this_process(
+    function: Callable[[Any], Result], tasks: Sequence[Any]
+) -> Generator[Result, None, None]:
     with threadpool_limits(1):  # as in a worker, so that a user's estimator rounds alike in both
-        yield from map(compute, tasks)
+        yield from map(function, tasks)
 
 
-def _progress_bar() -> tqdm:
+def progress_bar() -> tqdm:
     """It counts expected seconds, not replicates, so that the time left holds across sizes."""
     layout = "Simulating {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
     return tqdm(total=0, bar_format=layout, file=sys.stderr, disable=None, leave=False, smoothing=0.1)

@@ -13,20 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.design.draw import draw_subjects
 from simstudy.engine import records
-from simstudy.engine.chunks import COLUMNS, Chunk, MethodFits, read_chunk, span_of
+from simstudy.engine.chunks import Chunk, read_chunk, span_of
+from simstudy.engine.folder import check_new_run
 from simstudy.engine.request import Request
 from simstudy.errors import SettingsError, SimstudyWarning, StoreError
-from simstudy.files import TEMPORARY_PREFIX, check_overwriting, existing, make_folder
+from simstudy.files import TEMPORARY_PREFIX, digest, make_folder
 from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.results import COLUMNS, EFFECTS, MISSINGNESS, OUTCOME, MethodResults, TermEstimates
 
 ABANDONED_AFTER = 3600  # seconds; no write takes this long
-OUTPUTS = (
-    *("manifest.json", "replicates.parquet", "missingness.parquet", "datasets.parquet", "report.html"),
-    *("summary.csv", "missingness_summary.csv", "failures.csv", "table.md", "table.tex"),
-    *(f"{figure}.{kind}" for figure in ("relative_bias", "mean_estimates") for kind in ("png", "pdf")),
-)
+NOT_SAVED = -1  # in place of a status
 
 
 @dataclass(frozen=True)
@@ -58,16 +56,16 @@ class Store:
 
     def check(self, request: Request) -> Request:
         """Refuse a request whose results could not stand beside the folder's. Writes nothing."""
-        self._check_outputs(request)
+        check_new_run(self.folder, request.design_digest)
         design = records.read_record(self.root / "design.json")
         methods = {name: records.read_record(self._method_path(name)) for name in request.methods}
         if design is None or None in methods.values():
-            # The requests say the same, so a lost or damaged record lets nothing foreign in.
+            # A lost or damaged record is restored from the requests, which hold the same facts.
             for entry in self.entries():
                 design = design or _design_record(entry.request)
                 for estimator in entry.request.estimators:
                     methods[estimator.name] = methods.get(estimator.name) or estimator.identity()
-        return self._agreed(request, design, methods)
+        return self._compatible(request, design, methods)
 
     def check_format(self) -> None:
         for path in (self.folder / "manifest.json", self.root / "design.json"):
@@ -80,10 +78,12 @@ class Store:
         for folder in (self.root / "methods", self.root / "requests"):
             make_folder(folder)
         # Another process may have come first since the check.
-        request = self._agreed(request, records.claim(self.root / "design.json", _design_record(request)), {})
+        request = self._compatible(
+            request, records.claim(self.root / "design.json", _design_record(request)), {}
+        )
         for estimator in request.estimators:
-            standing = records.claim(self._method_path(estimator.name), estimator.identity())
-            self._agreed(request, None, {estimator.name: standing})
+            record = records.claim(self._method_path(estimator.name), estimator.identity())
+            self._compatible(request, None, {estimator.name: record})
         for n in request.sizes:
             make_folder(self.chunk_folder(n))
         if remember:
@@ -116,31 +116,35 @@ class Store:
             chunks.append(chunk)
         return chunks
 
-    def held(self, request: Request, n: int, reps: range) -> Bools:
-        """For each of the request's methods, which of these replicates are saved."""
-        rows = {method: row for row, method in enumerate(request.methods)}
-        held = np.zeros((len(rows), reps.stop), dtype=bool)
+    def saved(self, request: Request, n: int, reps: range) -> Bools:
+        """[method, replicate] which fits are saved, with their effects if the request asks for them."""
+        saved = np.zeros((len(request.estimators), reps.stop), dtype=bool)
+        effects = request.effects_digest
         for chunk in self.chunks(request, n, reps):
-            held[[rows[method] for method in chunk.methods if method in rows], chunk.start : chunk.stop] = (
-                True
-            )
-        return held[:, reps.start :]
+            for row, estimator in zip(saved, request.estimators, strict=True):
+                if _holds(chunk, estimator, effects):
+                    row[chunk.start : chunk.stop] = True
+        return saved[:, reps.start :]
 
-    def results(self, request: Request, n: int, method: str, reps: int) -> tuple[Ints, MethodFits]:
-        """The saved replicates among the first `reps`, and the method's fits to them."""
-        estimator = request.estimators[request.methods.index(method)]
-        scenario = request.scenario
-        width = len(scenario.outcome_terms) + estimator.models_missingness * len(scenario.missingness_terms)
-        status, values = np.full(reps, -1, dtype=np.int8), np.empty((len(COLUMNS), reps, width))
+    def results(
+        self, request: Request, n: int, estimator: Estimator, reps: int, effects: bool = False
+    ) -> tuple[Ints, MethodResults]:
+        """The saved replicates among the first `reps`, and the method's parameters, or else its effects."""
+        models = [OUTCOME, MISSINGNESS] if estimator.models_missingness else [OUTCOME]
+        parts = [EFFECTS] if effects else models
+        terms, wanted = request.terms, request.effects_digest if effects else None
+        ends = np.cumsum([len(terms[part]) for part in parts])
+        status, values = np.full(reps, NOT_SAVED, dtype=np.int8), np.empty((len(COLUMNS), reps, ends[-1]))
         for chunk in self.chunks(request, n, range(reps)):
-            if method in chunk.methods:
-                part, count = chunk.results(method), min(chunk.stop, reps) - chunk.start
-                status[chunk.start : chunk.stop] = part.status[:count]
-                values[:, chunk.start : chunk.stop] = part.values[:, :count]
-        saved = np.flatnonzero(status >= 0)
-        return saved, MethodFits(status, values) if len(saved) == reps else MethodFits(
-            status[saved], values[:, saved]
-        )
+            if _holds(chunk, estimator, wanted):
+                its_status, its_values = chunk.fits(estimator.name, effects)
+                status[chunk.start : chunk.stop] = its_status[: reps - chunk.start]
+                values[:, chunk.start : chunk.stop] = its_values[:, : reps - chunk.start]
+        saved = np.flatnonzero(status != NOT_SAVED)
+        if len(saved) < reps:
+            status, values = status[saved], values[:, saved]
+        blocks = zip(parts, np.split(values, ends[:-1], axis=2), strict=True)
+        return saved, MethodResults(status, {part: TermEstimates(terms[part], v) for part, v in blocks})
 
     def missing_rates(self, request: Request, n: int, reps: int) -> Floats:
         """Each replicate's share of missing responses; NaN where none of its fits is saved."""
@@ -177,51 +181,31 @@ class Store:
 
     def _method_path(self, name: str) -> Path:
         # With the hash, `EM` and `em` stay apart where file names ignore case.
-        return self.root / "methods" / f"{records.file_name(name)}-{records.digest(name, 6)}.json"
+        return self.root / "methods" / f"{records.file_name(name)}-{digest(name, 6)}.json"
 
-    def _check_outputs(self, request: Request) -> None:
-        """Neither a user's files nor results whose store is gone may be replaced by others."""
-        found = existing(self.folder, OUTPUTS)  # looked for first: another process makes them after the store
-        manifest = records.read_record(self.folder / "manifest.json")
-        if os.path.exists(self.folder / "runs.json"):
-            raise StoreError(
-                f"{self.folder} holds several runs. Choose one of its folders, or another, as `out`."
-            )
-        if os.path.exists(self.root):
-            return
-        if os.path.exists(self.folder / "replicates.parquet"):
-            raise StoreError(
-                f"{self.folder} holds results without their store/ folder. Choose another `out`."
-            )
-        if manifest and manifest.get("design") != request.design_digest:
-            raise StoreError(
-                f"{self.folder} holds the results of another design or seed. Choose another `out`."
-            )
-        check_overwriting(found, lambda _: manifest is not None)
-
-    def _agreed(
+    def _compatible(
         self, request: Request, design: Mapping[str, Any] | None, methods: Mapping[str, Any]
     ) -> Request:
+        """The request with the recorded α_0, unless it differs from these records."""
         if design is not None:
             request = _with_recorded_solution(request, design)
             asked = request.design()
             self._refuse(
                 "another design", records.differences({key: design.get(key) for key in asked}, asked)
             )
-            probe = _probe(request)
-            if len(design.get("probe", ())) != len(probe) or not np.allclose(
-                design["probe"], probe, 1e-6, 1e-9
-            ):
+            stored, probe = design.get("probe", ()), request.probe()
+            if len(stored) != len(probe) or not np.allclose(stored, probe, 1e-6, 1e-9):
                 self._refuse("other data", ["this numpy or scipy draws other numbers from the same seed"])
         for estimator in request.estimators:
-            if standing := methods.get(estimator.name):
-                asked = estimator.identity()
-                stored = {key: standing.get(key) for key in asked}
-                changed = stored["version"] != asked["version"]
-                what = f"results of {estimator.name} from " + (
-                    "before it changed" if changed else "other settings"
+            if record := methods.get(estimator.name):
+                stored = {key: value for key, value in record.items() if key != "format_version"}
+                origin = (
+                    "other settings" if stored.get("version") == estimator.version else "before it changed"
                 )
-                self._refuse(what, records.differences(stored, asked, estimator.name))
+                self._refuse(
+                    f"results of {estimator.name} from {origin}",
+                    records.differences(stored, estimator.identity(), estimator.name),
+                )
         return request
 
     def _refuse(self, what: str, differences: Iterable[str]) -> None:
@@ -239,6 +223,12 @@ def read_entry(path: Path) -> Entry | None:
     return None
 
 
+def _holds(chunk: Chunk, estimator: Estimator, effects: str | None) -> bool:
+    """Whether it has the method's fits, and these effects of them. A user's estimator never has effects."""
+    has_effects = effects in (None, chunk.effects) or estimator.method is None
+    return estimator.name in chunk.methods and has_effects
+
+
 def _names(folder: Path) -> list[str]:
     try:
         return sorted(name for name in os.listdir(folder) if not name.startswith("."))
@@ -249,16 +239,7 @@ def _names(folder: Path) -> list[str]:
 
 
 def _design_record(request: Request) -> dict[str, Any]:
-    return {**request.design(), "missing_rate": request.scenario.missing_rate, "probe": _probe(request)}
-
-
-def _probe(request: Request) -> list[float]:
-    """A few drawn numbers, because numpy and scipy do not promise the same draws in every release."""
-    subjects = draw_subjects(request.scenario, request.seed, 50, [0])
-    weights = np.linspace(1, 2, 50)
-    return [
-        float((column * weights).sum()) for column in (subjects.outcome_noise, *subjects.columns.values())
-    ]
+    return {**request.design(), "missing_rate": request.scenario.missing_rate, "probe": request.probe()}
 
 
 def _with_recorded_solution(request: Request, design: Mapping[str, Any]) -> Request:

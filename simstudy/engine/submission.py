@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from simstudy.config.command_line import Invocation
-from simstudy.engine import plan, records, session, slurm
-from simstudy.engine.session import Admitted
+from simstudy.engine import plan, records, slurm
+from simstudy.engine.invocation import Admitted, Invocation, admit, check
 from simstudy.engine.survey import command
 from simstudy.errors import SettingsError, SimstudyError
 from simstudy.files import make_folder
@@ -35,7 +34,7 @@ def submit(asked: Invocation, options: slurm.Options, dry_run: bool) -> str:
     _check_settings(asked)
     if not dry_run:
         slurm.require_sbatch()
-    admitted = session.check(asked)
+    admitted = check(asked)
     logs = asked.folders[0] / "slurm"
     name = f"simstudy-{records.file_name(asked.folders[0].absolute().name)}"
     requests = sorted(request.id for _, request in admitted)
@@ -51,7 +50,7 @@ def submit(asked: Invocation, options: slurm.Options, dry_run: bool) -> str:
     if dry_run:
         return "\n".join([*scripts, collect_script]).rstrip()
 
-    session.admit(asked)
+    admit(asked)
     make_folder(logs)
     waiting = sorted({queued[shard] for shard in lacking & queued.keys()}, key=int)
     lines = [f"Already in the queue: {_shards(lacking & queued.keys())} (job {', '.join(waiting)})."] * bool(
@@ -94,7 +93,7 @@ def _compile(admitted: Admitted) -> None:
     """Once here, rather than in every task that starts at the same moment."""
     from simstudy.estimators.methods import prepare
 
-    prepare({estimator.name for _, request in admitted for estimator in request.estimators})
+    prepare({each.method for _, request in admitted for each in request.estimators if each.method})
 
 
 def _submitted(logs: Path, requests: Sequence[str]) -> dict[str, int | None]:

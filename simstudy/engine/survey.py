@@ -36,12 +36,16 @@ class Progress:
         asked = f"n=[{sizes}] reps={request.reps} methods=[{methods}]"
         if request.target_mcse:
             asked += f" target_mcse={request.target_mcse:g}"
-        fits = sum(len(task.reps) * len(task.request.methods) for task in self.undone)
+        if request.effects:
+            asked += " effects=true"
+        fits = sum(task.fits for task in self.undone)
         if request.shards is None:
             return f"{asked} lacks {fits:,} fits"
         ranges = plan.as_ranges(self.shards)
         listed = [str(shard) for shard in self.shards] if len(self.shards) <= 20 else ranges
-        shown = ", ".join(listed[:MOST_RANGES_SHOWN]) + ", …" * (len(listed) > MOST_RANGES_SHOWN)
+        if len(listed) > MOST_RANGES_SHOWN:
+            listed = [*listed[:MOST_RANGES_SHOWN], "…"]
+        shown = ", ".join(listed)
         return f"{asked} shards={request.shards} lacks {fits:,} fits (missing shards: {shown})"
 
 
@@ -57,7 +61,7 @@ def survey(store: Store) -> list[Progress]:
     undone = [list(plan.undone(store, entry.request)) for entry in entries]
     progress = []
     for position, entry in enumerate(entries):
-        # An array for other sizes or methods leaves this one owed; a plain run that ended settles the matter.
+        # An unfinished request is abandoned once a later one asks for less, or is unsharded and has finished.
         replaced = any(
             later.request.is_within(entry.request) or (later.request.shards is None and not lacks)
             for later, lacks in zip(entries[position + 1 :], undone[position + 1 :], strict=True)
@@ -75,12 +79,12 @@ def command(module: str, *arguments: str | Path) -> str:
     return shlex.join([sys.executable, "-m", f"simstudy.{module}", *map(str, paths_made_safe)])
 
 
-def incomplete(folders: Sequence[Path], owed: Sequence[tuple[Store, Progress]]) -> StoreError:
-    resume = [argument for folder in folders for argument in ("--resume", folder)]
+def incomplete(folders: Sequence[Path], pending: Sequence[tuple[Store, Progress]]) -> StoreError:
+    resume: list[str | Path] = [argument for folder in folders for argument in ("--resume", folder)]
     lines = ["The run is not complete."]
-    lines += [f"  {store.folder}: {progress.summary()}" for store, progress in owed]
-    lines += ["To finish it on this machine:", f"  {command('run', *resume)}"]  # type: ignore[arg-type]
-    if any(progress.entry.request.shards for _, progress in owed):
+    lines += [f"  {store.folder}: {progress.summary()}" for store, progress in pending]
+    lines += ["To finish it on this machine:", f"  {command('run', *resume)}"]
+    if any(progress.entry.request.shards for _, progress in pending):
         lines.append("Add shard=K to that for one shard alone. On Slurm, repeat the submit command.")
     lines.append("To summarise what there is, marked as partial, add --partial.")
     return StoreError("\n".join(lines))

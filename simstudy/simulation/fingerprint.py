@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from simstudy.engine.records import digest
+from simstudy.files import digest
 
 
 def fingerprint(function: Any) -> str:

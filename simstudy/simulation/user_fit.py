@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from simstudy.design.streams import standalone
-from simstudy.engine.chunks import COLUMNS
 from simstudy.model.arrays import Floats
-from simstudy.model.confidence import Z_95
+from simstudy.model.confidence import CONFIDENCE, normal_quantile
 from simstudy.model.fits import Fit
 from simstudy.model.sample import Sample
 from simstudy.model.status import STATUSES, USABLE
+from simstudy.simulation.results import COLUMNS
 
 
 def fit_users(
-    function: Callable[..., Any], options: Mapping[str, Any], sample: Sample, rng: np.random.Generator
+    function: Callable[..., Any],
+    options: Mapping[str, Any],
+    sample: Sample,
+    rng: np.random.Generator,
+    confidence: float = CONFIDENCE,
 ) -> tuple[str, Floats]:
     """The fit's status, and its COLUMNS by outcome term. Exceptions propagate."""
-    # Copies, and no deleted responses: it can neither disturb the other methods nor see more than they do.
-    copy = Sample(sample.y.copy(), sample.levels, sample.x.copy(), sample.z.copy(), sample.predictors.copy())
-    returned = _as_mapping(function(copy, standalone(rng), **options))
+    returned = _as_mapping(function(_visible_copy(sample), standalone(rng), **options))
     terms = sample.levels - 1 + sample.x.shape[1]
     status = returned.get("status", "ok")
     if status not in STATUSES:
@@ -42,13 +46,24 @@ def fit_users(
 
     estimate, se = column("estimate"), column("se")
     if not (np.isfinite(estimate).all() and np.isfinite(se).all() and (se >= 0).all()):
-        raise ValueError("it returned an estimate or error that is not finite, or a negative error")
+        raise ValueError(
+            "it returned an estimate or standard error that is not finite, or a negative standard error"
+        )
     if "lower" not in returned and "upper" not in returned:
-        return status, np.array([estimate, se, estimate - Z_95 * se, estimate + Z_95 * se])
+        half_width = normal_quantile(confidence) * se
+        return status, np.array([estimate, se, estimate - half_width, estimate + half_width])
+    if confidence != CONFIDENCE:
+        raise ValueError(f"it returned its own {CONFIDENCE:.0%} limits, where the level is {confidence:g}")
     lower, upper = column("lower"), column("upper")
     if not (lower <= upper).all():
         raise ValueError("it returned an interval that is NaN or upside down")
     return status, np.array([estimate, se, lower, upper])
+
+
+def _visible_copy(sample: Sample) -> Sample:
+    """A copy, so that the other methods are not disturbed, and without the deleted responses."""
+    copy = Sample(sample.y.copy(), sample.levels, sample.x.copy(), sample.z.copy(), sample.predictors.copy())
+    return replace(copy, earlier=deepcopy(sample.earlier), arms=deepcopy(sample.arms))
 
 
 def _as_mapping(returned: Any) -> Mapping[str, Any]:

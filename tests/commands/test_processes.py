@@ -19,7 +19,7 @@ import psutil
 import pytest
 
 from simstudy import SettingsError, SimstudyWarning, cli, collect
-from simstudy.engine import store
+from simstudy.engine.folder import OUTPUTS
 from simstudy.report.runs import build
 
 two_cpus = pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two CPUs")
@@ -55,7 +55,7 @@ def test_a_whole_run_on_two_workers(finish, tmp_path, same_as_one_process):
     figures = [f"{name}.{kind}" for name in ("relative_bias", "mean_estimates") for kind in ("png", "pdf")]
     for name in ("summary.csv", "table.md", "table.tex", "report.html", "manifest.json", *figures):
         assert (out / name).stat().st_size
-    assert {path.name for path in out.iterdir()} == {"store", *store.OUTPUTS}
+    assert {path.name for path in out.iterdir()} <= {"store", *OUTPUTS}
     same_as_one_process(out, n=[60, 150], reps=30, target_mcse=0.1)
 
 

@@ -173,3 +173,44 @@ def test_an_estimator_can_neither_see_the_deleted_responses_nor_disturb_the_othe
     alone = simstudy.simulate(n=40, reps=6, jobs=1, methods=["cc"]).replicates
     assert both[both.method == "cc"].equals(alone)
     assert set(both[both.method == "own"].status) == {"singular"}
+
+
+WIDE = "methods=[bayes,wide] estimators.wide.method=bayes estimators.wide.prior_sd=10"
+
+
+def test_a_built_in_method_under_a_label_of_its_own(run, command, replicates):
+    run(f"{WIDE} shard=0 shards=2")
+    command("run", "--resume out")
+    run("methods=[bayes] estimators.bayes.prior_sd=10 out=plain")
+    wide, usual = (replicates().query("method == @m").estimate.to_numpy() for m in ("wide", "bayes"))
+    np.testing.assert_array_equal(wide, replicates("plain").estimate)
+    assert not np.allclose(wide, usual, equal_nan=True)
+    assert set(simstudy.replay("out", 80, 2).fits) == {"bayes", "wide"}
+    assert "wide: {method: bayes, prior_mean: 0.0, prior_sd: 10.0}" in command("run", f"--cfg job {WIDE}")
+
+
+def test_a_label_keeps_its_method(run):
+    run("methods=[mine] estimators.mine.method=cc")
+    with pytest.raises(StoreError, match=r"mine\.method is cc there and whole here"):
+        run("methods=[mine] estimators.mine.method=whole")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("methods=[wide] estimators.wide.method=bays", "Did you mean 'bayes'"),
+        ("methods=[wide] estimators.wide.prior_sd=3", r"estimators\.wide\.method="),
+        ("methods=[cc] estimators.cc.method=em", "another name"),
+        (f"{WIDE} estimators.wide.donors=3", "no option 'donors'"),
+    ],
+)
+def test_a_bad_label_is_refused(run, line, message):
+    with pytest.raises(SettingsError, match=message):
+        run(line)
+
+
+def test_a_users_estimator_keeps_a_name_that_a_newer_built_in_method_has(run, module, replicates):
+    module(folder="mine")
+    Path("mine/bayes.yaml").write_text("_target_: own_module.estimate\nshift: 100\n")
+    run("--config-dir mine methods=[bayes]")
+    assert replicates().estimate.between(95, 105).all()

@@ -18,10 +18,11 @@ from simstudy.config.settings import choose_scenario, parse_settings
 from simstudy.design import missing_rate
 from simstudy.design.draw import draw
 from simstudy.design.streams import method_streams
-from simstudy.engine import compute, plan, records, store
+from simstudy.engine import plan, records, request
 from simstudy.engine.chunks import read_chunk
 from simstudy.estimators import methods
 from simstudy.estimators.catalogue import METHODS
+from simstudy.simulation import simulation
 
 
 def chunk_files(folder="out"):
@@ -75,7 +76,7 @@ def test_the_stored_rows_are_the_fits_of_the_drawn_data(run, replicates):
 
 def test_results_do_not_depend_on_chunks_or_batches(run, replicates, monkeypatch):
     run("methods=[whole,cc,em,mi,mi_hotdeck] out=usual")
-    monkeypatch.setattr(compute, "BATCH_VALUES", 500)
+    monkeypatch.setattr(simulation, "BATCH_VALUES", 500)
     monkeypatch.setattr(plan, "SHORTEST_TASK", 1e-9)
     run("methods=[mi_hotdeck,mi,em,cc,whole] n=[80,40]")
     assert len(chunk_files()) > len(chunk_files("usual"))
@@ -172,9 +173,9 @@ def test_a_changed_estimator_is_not_added_to_but_is_still_collected(run, command
 
 def test_a_library_that_draws_other_numbers_is_noticed(run, monkeypatch):
     run()
-    draw_subjects = store.draw_subjects
+    draw_subjects = request.draw_subjects
     monkeypatch.setattr(
-        store, "draw_subjects", lambda scenario, seed, *rest: draw_subjects(scenario, 99, *rest)
+        request, "draw_subjects", lambda scenario, seed, *rest: draw_subjects(scenario, 99, *rest)
     )
     with pytest.raises(StoreError, match="draws other numbers"):
         run("reps=20")
@@ -245,7 +246,7 @@ def test_no_flipped_bit_changes_a_result_unnoticed(run):
     run("n=40 reps=2 methods=[cc]")
     [path] = chunk_files()
     content, chunk = path.read_bytes(), read_chunk(path)
-    truth = (chunk.results("cc").values.tobytes(), chunk.results("cc").status.tobytes())
+    truth = [array.tobytes() for array in chunk.fits("cc")]
 
     @given(st.lists(st.tuples(st.integers(0, len(content) - 1), st.integers(0, 7)), min_size=25, max_size=25))
     def check(flips):
@@ -255,7 +256,7 @@ def test_no_flipped_bit_changes_a_result_unnoticed(run):
             )
             if (read := read_chunk(path)) is not None:
                 assert read == chunk
-                assert (read.results("cc").values.tobytes(), read.results("cc").status.tobytes()) == truth
+                assert [array.tobytes() for array in read.fits("cc")] == truth
 
     check()
 

@@ -49,8 +49,7 @@ def test_a_method_whose_numbers_change_has_a_new_version(stored):
     pd.testing.assert_frame_equal(new.replicates[list(expected)], expected, rtol=1e-7, atol=1e-9)
 
 
-def test_todays_format_can_be_added_to(run, computed, replicates):
-    shutil.copytree(DATA / f"run_format_{FORMAT_VERSION}", "out")
+def test_it_can_be_added_to(stored, run, computed, replicates):
     before = replicates()
     run("scenario.missing_rate=0.35 seed=11 n=40 reps=10 methods=[cc]")
     assert sorted(computed) == [(40, "cc", 8), (40, "cc", 9)]

@@ -8,30 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from simstudy.config.command_line import Invocation
-from simstudy.config.settings import Settings, parse_jobs, parse_shards
+from simstudy.config.settings import parse_jobs, parse_shards
 from simstudy.engine import groups
-from simstudy.engine.request import Request
+from simstudy.engine.folder import check_outputs
+from simstudy.engine.invocation import Admitted, Invocation, Settings, admit
 from simstudy.engine.store import Store, read_entry
 from simstudy.engine.survey import command, incomplete, survey
 from simstudy.errors import SettingsError, StoreError
-
-Admitted = list[tuple[Store, Request]]
-
-
-def check(asked: Invocation) -> Admitted:
-    """Refuse now what any of the folders would refuse, before one of them is touched."""
-    for group in asked.groups:
-        group.check()
-    stores = {run.out: Store(run.out) for run in asked.runs}
-    return [(stores[run.out], stores[run.out].check(run.request)) for run in asked.runs]
-
-
-def admit(asked: Invocation, remember: bool = True) -> Admitted:
-    checked = check(asked)
-    for group in asked.groups if remember else ():
-        group.write()
-    return [(store, store.admit(request, remember)) for store, request in checked]
 
 
 def run(asked: Invocation, began: float) -> str:
@@ -45,7 +28,7 @@ def run(asked: Invocation, began: float) -> str:
 
 
 def resume(paths: Sequence[Path], jobs: Any, shard: Any, began: float) -> str:
-    """Go on with what folders are owed, or with single requests, exactly as they were recorded."""
+    """Go on with what folders still lack, or with single requests, exactly as they were recorded."""
     admitted: Admitted = []
     folders = []
     for path in paths:
@@ -74,11 +57,13 @@ def collect(folders: Sequence[Path], partial: bool, jobs: int | None, began: flo
     surveyed = [s for s in stores if s.root.is_dir() or not (s.folder / "replicates.parquet").is_file()]
     for store in stores:
         store.check_format()
-    owed = [(store, each) for store in surveyed for each in survey(store) if each.is_pending]
-    if owed and not partial:
-        raise incomplete(folders, owed)
+        if (store.folder / "manifest.json").is_file():
+            check_outputs(store.folder)
+    pending = [(store, each) for store in surveyed for each in survey(store) if each.is_pending]
+    if pending and not partial:
+        raise incomplete(folders, pending)
 
-    from simstudy.engine.finish import finish
+    from simstudy.api.finish import finish
     from simstudy.engine.workers import Workers
 
     with Workers(jobs) as workers:
@@ -103,7 +88,7 @@ def _carry_out(
                 return f"Shard {shard} is done: {done}. When all are done:\n  {command('collect', *folders)}"
             complete(jobs, workers)
 
-            from simstudy.engine.finish import finish
+            from simstudy.api.finish import finish
 
             runs, found = groups.expand(folders)
             stores = {store.folder: store for store, _ in admitted}

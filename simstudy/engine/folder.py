@@ -1,0 +1,48 @@
+"""The files of a run's folder, and the check that writing them destroys nothing."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from simstudy.engine import records
+from simstudy.errors import StoreError
+from simstudy.files import check_overwriting, existing
+from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME
+
+TABLES = {OUTCOME: "replicates.parquet", MISSINGNESS: "missingness.parquet", EFFECTS: "effects.parquet"}
+
+FORMAT_1_OUTPUTS = (
+    *("manifest.json", "replicates.parquet", "missingness.parquet", "datasets.parquet", "report.html"),
+    *("summary.csv", "missingness_summary.csv", "failures.csv", "table.md", "table.tex"),
+    *("relative_bias.png", "relative_bias.pdf", "mean_estimates.png", "mean_estimates.pdf"),
+)
+OUTPUTS = (
+    *FORMAT_1_OUTPUTS,
+    *("coverage.png", "power.png", "zip_plot.png", "standard_errors.png", "spread.png"),
+    *("effects.parquet", "effects_summary.csv", "effects.png"),
+)
+
+
+def check_outputs(folder: Path) -> None:
+    """Refuse a folder in which one of the user's files has the name of an output."""
+    found = existing(folder, OUTPUTS)  # listed first, because another process writes them after the store
+    manifest = records.read_record(folder / "manifest.json")
+    if manifest is not None and manifest["format_version"] == 1:
+        check_overwriting(found, lambda path: path.name in FORMAT_1_OUTPUTS)
+    else:
+        check_overwriting(found, lambda _: manifest is not None or os.path.exists(folder / "store"))
+
+
+def check_new_run(folder: Path, design: str) -> None:
+    """Neither a user's files nor results whose store is gone may be replaced by another run's."""
+    if os.path.exists(folder / "runs.json"):
+        raise StoreError(f"{folder} holds several runs. Choose one of its folders, or another, as `out`.")
+    has_replicates = os.path.exists(folder / TABLES[OUTCOME])
+    manifest = records.read_record(folder / "manifest.json")
+    if not os.path.exists(folder / "store"):
+        if has_replicates:
+            raise StoreError(f"{folder} holds results without their store/ folder. Choose another `out`.")
+        if manifest and manifest.get("design") != design:
+            raise StoreError(f"{folder} holds the results of another design or seed. Choose another `out`.")
+    check_outputs(folder)

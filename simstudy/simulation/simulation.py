@@ -1,0 +1,66 @@
+"""From a scenario, a size and some replicates to named arrays, in memory and without side effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+from simstudy.design import implied
+from simstudy.design.draw import draw
+from simstudy.design.scenario import Scenario
+from simstudy.design.streams import method_streams
+from simstudy.model.confidence import CONFIDENCE
+from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.fitting import Terms, fit_samples
+from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, Replicates
+
+# Covariate values drawn at once: enough to hide the cost of a call, few enough to stay in the CPU's cache.
+BATCH_VALUES = 200_000
+# Rough seconds for one fit of `em` with five outcome terms. No result depends on them.
+SECONDS_PER_FIT, SECONDS_PER_SUBJECT = 6e-5, 8e-7
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A replicate's results depend on its number, and not on which others are simulated with it."""
+
+    scenario: Scenario  # with its missing rate solved for
+    seed: int
+    n: int
+    reps: range
+    estimators: tuple[Estimator, ...]
+    effects: bool = False
+    confidence: float = CONFIDENCE
+
+    @property
+    def terms(self) -> Terms:
+        return terms_of(self.scenario, self.effects)
+
+    @property
+    def seconds(self) -> float:
+        """A rough forecast of the time that `run` takes, for sharing out the work."""
+        model_size = max(1, (len(self.scenario.outcome_terms) / 5) ** 1.5)
+        one_fit = model_size * (SECONDS_PER_FIT + SECONDS_PER_SUBJECT * self.n)
+        return len(self.reps) * one_fit * sum(each.cost(self.effects) for each in self.estimators)
+
+    @property
+    def needs_arms(self) -> bool:
+        return self.effects or (bool(self.scenario.arms) and any(each.uses_arms for each in self.estimators))
+
+    def run(self) -> Replicates:
+        size = max(1, BATCH_VALUES // (self.n * max(len(self.scenario.terms), 2)))
+        batches = (self.reps[start : start + size] for start in range(0, len(self.reps), size))
+        return Replicates.joined([self._run_batch(reps) for reps in batches])
+
+    def _run_batch(self, reps: range) -> Replicates:
+        samples = draw(self.scenario, self.seed, self.n, reps, self.needs_arms)
+        streams = partial(method_streams, self.seed, self.n, reps)
+        scale = implied.scale(self.scenario)
+        return fit_samples(samples, self.estimators, streams, self.terms, scale, self.confidence)
+
+
+def terms_of(scenario: Scenario, effects: bool) -> Terms:
+    terms = {OUTCOME: scenario.outcome_terms, MISSINGNESS: scenario.missingness_terms}
+    if effects:
+        terms[EFFECTS] = tuple(implied.effect_names(scenario))
+    return terms
