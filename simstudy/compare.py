@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from simstudy.cli import run_command
+from simstudy.cli import program, run_command
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m simstudy.compare",
+        prog=program("compare"),
         description="Summarise and plot several finished runs together. The runs' folders are not changed.",
         allow_abbrev=False,
     )
@@ -19,7 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--term", help="the term to tabulate and plot (default: each run's treatment)")
     options = parser.parse_args(arguments)
 
-    from simstudy.report.runs.build import compare
+    from simstudy.report.runs.several import compare
 
     print(compare(options.runs, options.out, options.term))
     print(f"\nReport: {options.out / 'report.html'}")

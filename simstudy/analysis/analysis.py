@@ -19,7 +19,7 @@ from simstudy.estimators.catalogue import METHODS
 from simstudy.files import write_text
 from simstudy.remarks import Remarks
 from simstudy.report import escape, page
-from simstudy.report.table import Table
+from simstudy.report.tabular import Table
 from simstudy.report.trial import tables
 from simstudy.trial.data import Trial
 

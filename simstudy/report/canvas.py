@@ -1,36 +1,45 @@
-"""The look of every figure, a grid of panels with fixed margins, and saving.
+"""The look of every figure, a grid of panels with room for all its text, and saving.
 
 Margins are set in inches here rather than by a layout engine, which would draw each figure twice more.
 """
 
 from __future__ import annotations
 
+import base64
 import io
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from math import ceil, sqrt
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
+from PIL import Image, PngImagePlugin
 
 from simstudy.files import atomic_write
-from simstudy.report import escape, page
-from simstudy.report.runs.grid import PARTIAL, method_label
+from simstudy.report import escape
+from simstudy.report.drawing import MARK
+from simstudy.report.methods import Look
 
 WIDTH = 7.2  # inches: two columns of a journal
-PRINT_DPI = 300
+PRINT_DPI, SCREEN_DPI = 300, 200
+TEXT, TITLE, TICK, NOTE = 8.0, 8.5, 7.0, 6.5  # font sizes
+GUIDE: Look = {"color": "0.45", "linewidth": 0.7, "zorder": 1}
 _MOST_PIXELS = 14e6
-GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.7, "zorder": 1}
+_EDGE, _RIGHT = 0.06, 0.2  # inches: around the text, and beside the last panel
 
 _STYLE = {
-    "font.size": 8,
-    "axes.titlesize": 8.5,
+    "font.size": TEXT,
+    "axes.titlesize": TITLE,
     "axes.titlepad": 4,
     "axes.titley": 1.0,
     "axes.linewidth": 0.6,
@@ -38,8 +47,8 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 5),
-    "xtick.labelsize": 7,
-    "ytick.labelsize": 7,
+    "xtick.labelsize": TICK,
+    "ytick.labelsize": TICK,
     "xtick.major.size": 2.5,
     "ytick.major.size": 2.5,
     "xtick.major.width": 0.6,
@@ -48,122 +57,139 @@ _STYLE = {
     "lines.markersize": 3.8,
     "lines.markeredgewidth": 0.8,
     "legend.frameon": False,
+    "text.hinting": "no_hinting",  # so that text is as wide as it was measured, at any resolution
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
 
-# Colour (Okabe and Ito's), marker, whether it is filled, and dashes: any of the last three tells them apart.
-_LOOKS: dict[str, tuple[str, str, bool, Any]] = {
-    "whole": ("#000000", "o", False, ":"),
-    "cc": ("#D55E00", "s", True, "--"),
-    "em": ("#0072B2", "o", True, "-"),
-    "firth": ("#009E73", "D", False, (0, (6, 1))),
-    "mi": ("#B8860B", "^", False, "-."),
-    "mi_forest": ("#CC79A7", "v", True, (0, (3, 1, 1, 1, 1, 1))),
-    "mi_hotdeck": ("#707070", "x", True, (0, (2, 2))),
-}
-_SPARE_COLOURS = ("#5D3A9B", "#56B4E9", "#882255", "#117733", "#332288")
-_SPARE_MARKERS = "P*<>hpd"
+
+class Place(NamedTuple):
+    box: tuple[float, float, float, float]  # left, bottom, width and height, as shares of the figure's
+    title: str  # wrapped and escaped
 
 
-def looks(methods: Sequence[str], **changes: Any) -> list[dict[str, Any]]:
-    """Each method's line properties. A built-in method looks the same in every figure."""
-    own = [method for method in methods if method not in _LOOKS]
-    spare = {
-        method: (
-            _SPARE_COLOURS[i % len(_SPARE_COLOURS)],
-            _SPARE_MARKERS[i % len(_SPARE_MARKERS)],
-            i % 2 == 0,
-            "-",
-        )
-        for i, method in enumerate(own)
-    }
-    return [
-        {
-            "color": colour,
-            "marker": marker,
-            "markerfacecolor": colour if filled else "white",
-            "linestyle": dashes,
-            **changes,
-        }
-        for colour, marker, filled, dashes in map({**_LOOKS, **spare}.__getitem__, methods)
-    ]
+def text_width(text: str, size: float = TEXT) -> float:
+    """The width of the longest line, in inches."""
+    return max(sum(map(_character_width, line)) for line in text.split("\n")) * size
 
 
-def method_key(methods: Sequence[str], **changes: Any) -> list[tuple[str, dict[str, Any]]]:
-    return [
-        (method_label(method), look) for method, look in zip(methods, looks(methods, **changes), strict=True)
-    ]
+def text_height(text: str, size: float = TEXT) -> float:
+    return len(text.splitlines()) * 1.22 * size / 72
 
 
-def short(text: str, most: int) -> str:
-    """A user's text for a figure, without its middle if it is too long."""
-    if len(text) > most:
-        text = f"{text[: most // 2]}…{text[-(most // 2) + 1 :]}"
-    return escape.figure_text(text)
+@cache
+def _character_width(character: str) -> float:
+    """In inches per point of the font's size."""
+    font = FontProperties(family="DejaVu Sans", size=10)
+    once, twice = (text_to_path.get_text_width_height_descent(character * k, font, False)[0] for k in (1, 2))
+    return (twice - once) / 720
 
 
-def panels(
-    count: int,
+def wrap(text: str, inches: float, size: float = TEXT) -> str:
+    """A user's text for a figure: on as many lines as the width needs, and never read as mathematics."""
+    text = escape.plain(text)
+    characters = len(text)
+    wrapped = text
+    while characters > 1 and (width := text_width(wrapped, size)) > inches:
+        characters = max(1, min(characters - 1, int(characters * inches / width) + 2))
+        wrapped = textwrap.fill(text, characters)
+    return wrapped.replace("$", r"\$")
+
+
+def layout(
+    titles: Sequence[str],
     columns: int,
     *,
-    x_label: str,
-    y_label: str,
-    key: Sequence[tuple[str, dict[str, Any]]],
-    note: str,
-    partial: bool,
+    x_label: str = "",
+    y_label: str = "",
+    key: Sequence[tuple[str, Look]] = (),
+    note: str = "",
+    warning: str = "",
     height: float = 1.45,
     left: float = 0.72,
-    gaps: tuple[float, float] = (0.52, 0.5),
-) -> tuple[Figure, list[Axes]]:
-    """Panels in rows, with the key above them and the axes' labels and a note around them."""
-    rows = ceil(count / columns)
-    labels = [short(label, 30) for label, _ in key]
-    key_columns = max(1, min(len(key), 112 // (max(map(len, labels), default=0) + 7)))
-    if sum(len(label) + 7 for label in labels) <= 112:
-        key_columns = max(1, len(key))
-    lines = textwrap.wrap(escape.plain(note), 140)
-    banner = 0.24 * partial
-    top, bottom = banner + 0.42 + 0.18 * ceil(len(key) / key_columns), 0.52 + 0.12 * len(lines)
-    full_height = top + rows * height + (rows - 1) * gaps[1] + bottom
-    width = (WIDTH - left - 0.15 - (columns - 1) * gaps[0]) / columns
+    gap: float = 0.52,
+    title_size: float = TITLE,
+) -> tuple[Figure, list[Place]]:
+    """A figure with a place for a panel per title, in rows. It grows to hold its text, which is wrapped.
 
-    figure = Figure(figsize=(WIDTH, full_height))
-    axes = []
-    for row, column in (divmod(position, columns) for position in range(count)):
-        x, y = left + column * (width + gaps[0]), bottom + (rows - 1 - row) * (height + gaps[1])
-        axes.append(figure.add_axes((x / WIDTH, y / full_height, width / WIDTH, height / full_height)))
+    The warning and the key are above the panels, and the note is below them. Lengths are in inches: `height`
+    is a panel's, `left` is the margin for the first column's labels, and `gap` separates the columns.
+    """
+    rows = ceil(len(titles) / columns)
+    y_label = wrap(y_label, rows * (height + 0.4))
+    left += max(0.0, text_height(y_label) - text_height("one line"))
+    width = (WIDTH - left - _RIGHT - (columns - 1) * gap) / columns
+    titles = [wrap(title, width + min(0.6 * gap, _RIGHT), title_size) for title in titles]
+    x_label = wrap(x_label, WIDTH - left - _RIGHT)
+    note = wrap(note, WIDTH - 3 * _EDGE, NOTE)
+    labels = [wrap(label, 2.6) for label, _ in key]
+    key_columns = _key_columns(labels)
+
+    # Heights are measured from the top, since the whole height is known only at the end.
+    below_warning = 0.24 if warning else 0.0
+    below_key = (
+        below_warning + 0.1 + ceil(len(key) / key_columns) * (max(map(text_height, labels), default=0) + 0.06)
+    )
+    depth, bottoms = below_key, []
+    for row in range(rows):
+        depth += 0.06 + max(text_height(t, title_size) for t in titles[row * columns : (row + 1) * columns])
+        bottoms.append(depth + height)
+        depth += height + 0.28
+    full = depth + text_height(x_label) + text_height(note, NOTE) + 2 * _EDGE
+
+    figure = Figure(figsize=(WIDTH, full))
 
     def write(x: float, y: float, text: str, **properties: Any) -> None:
-        figure.text(x / WIDTH, y / full_height, text, **properties)
+        if text:
+            figure.text(x / WIDTH, 1 - y / full, text, **properties)
 
-    write((left + WIDTH) / 2, bottom - 0.36, x_label, ha="center")
-    write(0.06, (bottom + full_height - top) / 2, y_label, rotation=90, ha="left", va="center")
-    write(0.06, 0.05, "\n".join(map(escape.figure_text, lines)), fontsize=6.5, color="0.3", va="bottom")
-    if partial:
-        write(WIDTH / 2, full_height - 0.06, PARTIAL, ha="center", va="top", weight="bold", color="#B00020")
+    write(WIDTH / 2, _EDGE, warning, ha="center", va="top", weight="bold", color="#B00020")
+    write(_EDGE, (bottoms[0] - height + bottoms[-1]) / 2, y_label, rotation=90, va="center", ma="center")
+    write((left + WIDTH - _RIGHT) / 2, depth - 0.02, x_label, ha="center", va="top")
+    write(_EDGE, full - _EDGE, note, fontsize=NOTE, color="0.3", va="bottom")
     if key:
-        handles = [Line2D([], [], **look) for _, look in key]
-        anchor = (0.5, 1 - banner / full_height)
-        legend = figure.legend(
-            handles,
-            ["."] * len(key),
-            loc="upper center",
-            bbox_to_anchor=anchor,
-            ncols=key_columns,
-            handlelength=2.8,
-            columnspacing=1.4,
-            handletextpad=0.5,
-        )
-        # Set afterwards, because matplotlib drops a label that starts with an underscore.
-        for text, label in zip(legend.get_texts(), labels, strict=True):
-            text.set_text(label)
-    return figure, axes
+        _add_key(figure, labels, [look for _, look in key], key_columns, 1 - below_warning / full)
+    places = []
+    for position, title in enumerate(titles):
+        row, column = divmod(position, columns)
+        x = left + column * (width + gap)
+        places.append(Place((x / WIDTH, 1 - bottoms[row] / full, width / WIDTH, height / full), title))
+    return figure, places
 
 
-def say(axes: Axes, text: str) -> None:
-    """In place of a panel that has nothing to show."""
-    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="0.35")
-    axes.set(xticks=[], yticks=[])
+def panels(titles: Sequence[str], columns: int, **options: Any) -> tuple[Figure, list[Axes]]:
+    """`layout`, which describes the options, with titled axes in its places."""
+    figure, places = layout(titles, columns, **options)
+    for box, title in places:
+        figure.add_axes(box).set_title(title, fontsize=options.get("title_size", TITLE))
+    return figure, figure.axes
+
+
+def _key_columns(labels: Sequence[str]) -> int:
+    widths = [text_width(label) + 0.55 for label in labels]  # with the sample of the line, and the spaces
+    return max(1, len(labels)) if sum(widths) <= WIDTH else int(WIDTH // max(widths))
+
+
+def _add_key(figure: Figure, labels: Sequence[str], looks: Sequence[Look], columns: int, top: float) -> None:
+    legend = figure.legend(
+        [Line2D([], [], **look) for look in looks],
+        ["."] * len(labels),
+        loc="upper center",
+        bbox_to_anchor=(0.5, top),
+        ncols=columns,
+        handlelength=2.8,
+        columnspacing=1.4,
+        handletextpad=0.5,
+    )
+    # Set afterwards, because matplotlib drops a label that starts with an underscore.
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def say(figure: Figure, box: Sequence[float], text: str) -> None:
+    """Write in the place of a panel that has nothing to show."""
+    left, bottom, width, height = box
+    text = wrap(text, width * WIDTH)
+    figure.text(left + width / 2, bottom + height / 2, text, ha="center", va="center", color="0.35")
 
 
 @contextmanager
@@ -173,17 +199,47 @@ def styled() -> Iterator[None]:
         yield
 
 
-def export(draw: Callable[..., Figure], arguments: Sequence[Any], stem: Path | None = None) -> str:
-    """Draw a figure and return it as a data URI. With a `stem`, also save it as PNG and PDF for print."""
+def export(
+    draw: Callable[..., Figure], arguments: Sequence[Any], stem: Path | None = None, for_print: bool = True
+) -> str:
+    """Draw a figure, save it as `<stem>.png`, and return that image as a data URI for a page.
+
+    A figure `for_print` has a higher resolution, and is also saved as `<stem>.pdf`.
+    """
     with styled():
         figure = draw(*arguments)
-        dpi = min(PRINT_DPI, 2 * int(sqrt(_MOST_PIXELS / (WIDTH * figure.get_figheight())) / 2))
-        if stem is None:
-            return page.data_uri(page.png(page.rasterise(figure, dpi // 2), dpi // 2))
-        image = page.rasterise(figure, dpi)
-        pdf = io.BytesIO()
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    for suffix, content in ((".png", page.png(image, dpi)), (".pdf", pdf.getvalue())):
-        with atomic_write(stem.with_suffix(suffix)) as temporary:
-            temporary.write_bytes(content)
-    return page.data_uri(page.png(image.reduce(2), dpi // 2))
+        most = int(sqrt(_MOST_PIXELS / (WIDTH * figure.get_figheight())))
+        contents = {".png": png(figure, min(PRINT_DPI if for_print else SCREEN_DPI, most))}
+        if stem and for_print:
+            pdf = io.BytesIO()
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+            contents[".pdf"] = pdf.getvalue()
+    if stem:
+        for suffix, content in contents.items():
+            with atomic_write(stem.with_suffix(suffix)) as temporary:
+                temporary.write_bytes(content)
+    return "data:image/png;base64," + base64.b64encode(contents[".png"]).decode("ascii")
+
+
+def load_writers() -> None:
+    """Save a tiny figure to memory, which loads the fonts and all that writing a PNG or a PDF needs."""
+    with styled():
+        figure = Figure(figsize=(0.5, 0.5))
+        figure.text(0, 0, "n")
+        png(figure, 72)
+        figure.savefig(io.BytesIO(), format="pdf")
+
+
+def png(figure: Figure, dpi: int) -> bytes:
+    """The figure as a PNG with a palette, which is a third of the size and quicker to compress."""
+    figure.set_dpi(dpi)
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    image = Image.frombuffer("RGBA", size, pixels).convert("RGB")
+    # The quantiser would merge everything from 240 up, and tint the paper with any pale fill.
+    apart_from_white = [*range(240), *[239] * 10, *[255] * 6] * 3
+    reduced = image.point(apart_from_white).quantize(256, method=Image.Quantize.FASTOCTREE)
+    about = PngImagePlugin.PngInfo()
+    about.add_text("Software", MARK)
+    buffer = io.BytesIO()
+    reduced.save(buffer, "png", dpi=(dpi, dpi), pnginfo=about, compress_level=3)
+    return buffer.getvalue()

@@ -8,6 +8,8 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+MARK = "Drawn by simstudy"  # in every PNG, so that a command can tell its own figures from a user's
+
 
 @dataclass(frozen=True)
 class Drawing:
@@ -17,15 +19,22 @@ class Drawing:
     arguments: tuple[Any, ...]
     title: str
     caption: str
-    stem: Path | None = None  # where to save it as PNG and PDF, if anywhere
+    stem: Path | None = None  # where to save it, if anywhere
+    for_print: bool = True  # whether to save a PDF too
+
+
+def warm_up() -> None:
+    """Do the part of drawing that needs no results, as an idle worker can while the run is simulated."""
+    from simstudy.report import canvas
+
+    canvas.load_writers()
 
 
 def draw(drawing: Drawing) -> str:
-    """The figure as a data URI."""
+    """Save the figure, and return it as a data URI."""
     from simstudy.report import canvas
 
-    function = resolve_name(drawing.function)
-    return canvas.export(function, drawing.arguments, drawing.stem)
+    return canvas.export(resolve_name(drawing.function), drawing.arguments, drawing.stem, drawing.for_print)
 
 
 def start(drawings: Sequence[Drawing], jobs: int) -> Iterable[str]:

@@ -1,6 +1,6 @@
-"""Keep a user's text as text in LaTeX, Markdown, figures, terminals and spreadsheets.
+"""Keep a user's text as text in LaTeX, Markdown, terminals and spreadsheets.
 
-HTML needs no helper: the templates escape everything by default.
+HTML needs no helper: the templates escape everything by default. For figures there is `canvas.wrap`.
 """
 
 from __future__ import annotations
@@ -46,13 +46,14 @@ _ACCENTS = dict(
     )
 )
 
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 # Leading apostrophes are matched too, so that `from_spreadsheet` can tell ours from the user's.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
 
 def plain(text: object) -> str:
     """The text on one line, without the control characters that a terminal would obey."""
-    return "".join(" " if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in str(text))
+    return _CONTROL.sub(" ", str(text))
 
 
 def latex(text: object) -> str:
@@ -77,11 +78,6 @@ def markdown(text: object) -> str:
     """Text for a table cell or the inside of a line."""
     # An underscore between letters or digits starts no emphasis, so names like empty_level stay readable.
     return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", plain(text))
-
-
-def figure_text(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return plain(text).replace("$", r"\$")
 
 
 def spreadsheet(value: Any) -> Any:

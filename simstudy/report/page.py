@@ -1,17 +1,18 @@
-"""Self-contained HTML pages: templates that escape by default, and figures as data URIs."""
+"""Self-contained HTML pages, from templates that escape everything by default."""
 
 from __future__ import annotations
 
-import base64
-import io
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import jinja2
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from PIL.Image import Image
+from simstudy.files import write_text
+from simstudy.report import drawing
+from simstudy.report.drawing import Drawing
 
 
 @cache
@@ -31,30 +32,22 @@ def render(template: str, /, **context: Any) -> str:
     return _environment().get_template(template).render(**context)
 
 
-def rasterise(figure: Figure, dpi: int) -> Image:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
+@dataclass(frozen=True)
+class Report:
+    """A report whose tables are written and whose figures are still to be drawn, in any process."""
 
-    own_dpi = figure.dpi
-    figure.set_dpi(dpi)
-    try:
-        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
-    finally:
-        figure.set_dpi(own_dpi)
-    return Image.frombuffer("RGBA", size, pixels).convert("RGB")
+    text: str  # for the terminal
+    drawings: list[Drawing]
+    path: Path
+    template: str
+    context: dict[str, Any]  # the template also gets `figures`, which pairs each drawing with its image
 
+    def finish(self, images: Iterable[str]) -> None:
+        """Write the page. `images` are the results of `drawing.draw`, in order, and may still be coming."""
+        figures = zip(self.drawings, images, strict=True)
+        write_text(self.path, render(self.template, figures=figures, **self.context))
 
-def png(image: Image, dpi: int) -> bytes:
-    """A PNG with a palette, which is a third of the size and quicker to compress."""
-    from PIL import Image
-
-    # The quantiser would merge everything from 240 up, and tint the paper with any pale fill.
-    apart_from_white = [*range(240), *[239] * 10, *[255] * 6] * 3
-    reduced = image.point(apart_from_white).quantize(256, method=Image.Quantize.FASTOCTREE)
-    buffer = io.BytesIO()
-    reduced.save(buffer, "png", dpi=(dpi, dpi))
-    return buffer.getvalue()
-
-
-def data_uri(content: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(content).decode("ascii")
+    def write(self, jobs: int = 1) -> str:
+        """Draw the figures, write the page, and return the text for the terminal."""
+        self.finish(drawing.start(self.drawings, jobs))
+        return self.text

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simstudy.model.arrays import Floats
-from simstudy.report.runs.grid import method_rank
+from simstudy.report.methods import method_rank
 
 CITATION = "Maity, Tan, Pradhan and Bandyopadhyay (2025), arXiv:2505.04727"
 MOST_Z = 3.0
@@ -52,7 +52,8 @@ def z_score(difference: ArrayLike, half_unit: ArrayLike, mcse: ArrayLike, noise_
 def compare(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """A row for each printed cell and each of our methods that ran for it. Summaries go by scenario.
 
-    Besides `COLUMNS` it has `printed`, the published value with its digits.
+    Besides `COLUMNS` it has `printed`, the published value with its digits, and `counted`, which is false
+    for a misprint and for a cell to which `cat5`'s α was fitted. Those count in no share that agrees.
     """
     cells = _side_by_side(summaries)
     value = cells["printed"].astype(float)
@@ -68,21 +69,24 @@ def compare(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     z = z_score(cells["reproduced"] - value, cells["printed"].map(half_unit), mcse, noise_ratio)
 
     misprinted = cells["misprint"] != ""
-    fitted = cells[["scenario", "n", "method", "measure"]].isin(
-        {"scenario": ["cat5"], "n": [1000], "method": ["cc"], "measure": ["mean", "abs_bias"]}
+    fitted = (
+        cells[["scenario", "n", "method", "measure"]]
+        .isin({"scenario": ["cat5"], "n": [1000], "method": ["cc"], "measure": ["mean", "abs_bias"]})
+        .all(axis=1)
     )
     return cells.assign(
+        counted=~misprinted & ~fitted,
         published=value,
         mcse=mcse,
         noise_ratio=noise_ratio,
         z=np.where(misprinted, np.nan, z),
         verdict=np.select([misprinted, z <= MOST_Z], ["misprint", "agrees"], "differs"),
         note=np.select(
-            [misprinted, np.isnan(z), fitted.all(axis=1)],
+            [misprinted, np.isnan(z), fitted],
             [cells["misprint"], "too few usable fits", "no evidence: alpha was fitted to this cell"],
             "",
         ),
-    )[[*COLUMNS, "printed"]]
+    )[[*COLUMNS, "printed", "counted"]]
 
 
 def _side_by_side(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -107,5 +111,6 @@ def _side_by_side(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def agreeing(cells: pd.DataFrame) -> tuple[int, int]:
-    """How many cells agree, and how many were judged."""
-    return int((cells["verdict"] == "agrees").sum()), int((cells["verdict"] != "misprint").sum())
+    """How many cells agree, of how many that count."""
+    verdicts = cells.loc[cells["counted"], "verdict"]
+    return int((verdicts == "agrees").sum()), len(verdicts)

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from simstudy.model.arrays import Floats
 from simstudy.report import canvas
+from simstudy.report.runs.grid import PARTIAL
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,34 +43,40 @@ _LOOKS: dict[str, dict[str, Any]] = {
 
 
 def against_published(cells: pd.DataFrame) -> Figure:
-    judged = cells[cells["verdict"] != "misprint"]
+    judged = cells[cells["counted"]]
     rows = {
         name: part for name, methods in _ROWS.items() if len(part := judged[judged["method"].isin(methods)])
     }
+    parts = {
+        (row, column): part[part["measure"].isin(measures)]
+        for row, part in rows.items()
+        for column, measures in _COLUMNS.items()
+    }
     figure, panels = canvas.panels(
-        len(rows) * len(_COLUMNS),
+        [column for _, column in parts],
         len(_COLUMNS),
         x_label="Published",
         y_label="Reproduced",
         key=[(verdict.capitalize(), look) for verdict, look in _LOOKS.items()],
-        note="A point per printed cell, misprints aside; grey line: equality. Each kind of MI stands "
-        "against the one printed MI column. On the log scales, values under 0.00005 are drawn there.",
-        partial=bool(cells["partial"].any()),
+        note="A point per printed cell, but for the misprints and the cells to which cat5's α was fitted. "
+        "Grey line: equality. Each kind of MI stands against the one printed MI column. On the log scales, "
+        "values under 0.00005 are drawn there.",
+        warning=PARTIAL if cells["partial"].any() else "",
         height=1.3,
-        left=0.72,
-        gaps=(0.44, 0.62),
+        left=0.8,
+        gap=0.44,
+        title_size=7.5,
     )
-    places = ((row, column) for row in rows for column in _COLUMNS)
-    for axes, (row, column) in zip(panels, places, strict=True):
-        part = rows[row][rows[row]["measure"].isin(_COLUMNS[column])]
-        agree = f"\n{(part['verdict'] == 'agrees').sum()} of {len(part)} agree" if len(part) else ""
-        axes.set_title(column + agree, fontsize=7.5)
+    for axes, ((row, column), part) in zip(panels, parts.items(), strict=True):
         if column == next(iter(_COLUMNS)):
             axes.set_ylabel(row, weight="bold")
         if part.empty:
-            canvas.say(axes, "not run")
-        else:
-            _scatter(axes, part, _LOGARITHMIC.get(column))
+            axes.set(xticks=[], yticks=[])
+            canvas.say(figure, axes.get_position().bounds, "not run")
+            continue
+        agree = f"{(part['verdict'] == 'agrees').sum()} of {len(part)}\nagree"
+        axes.text(0.04, 0.98, agree, transform=axes.transAxes, va="top", size=canvas.TICK)
+        _scatter(axes, part, _LOGARITHMIC.get(column))
     return figure
 
 

@@ -7,14 +7,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.files import write_text
-from simstudy.report import drawing, escape, page
+from simstudy.report import escape
+from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
-from simstudy.report.runs import results, tables
-from simstudy.report.runs.build import left_out, terminal_width, write_tables
-from simstudy.report.runs.grid import PARTIAL, method_label
+from simstudy.report.methods import method_label
+from simstudy.report.page import Report
+from simstudy.report.runs import results, tables, words
+from simstudy.report.runs.grid import PARTIAL, partial_notes
 from simstudy.report.runs.results import RunSummary
-from simstudy.report.table import Table, as_text, paragraph
+from simstudy.report.tabular import Table
+from simstudy.report.terminal import as_text, paragraph, terminal_width
 from simstudy.reproduction import comparison
 from simstudy.reproduction import tables as paper_tables
 from simstudy.reproduction.comparison import CITATION, MAIN_MEASURES, SCENARIOS
@@ -27,17 +29,16 @@ RULE = (
 _REAL_IMPUTATION = ("mi", "mi_forest")
 
 
-def build(out: Path, scenarios: list[str], jobs: int) -> str:
-    runs = {scenario: results.load(out / scenario) for scenario in scenarios}
+def prepare(out: Path, scenarios: list[str]) -> Report:
+    runs = {scenario: results.read(out / scenario) for scenario in scenarios}
     cells = comparison.compare({scenario: run.summary for scenario, run in runs.items()})
     figure = Drawing(
         "simstudy.reproduction.figure:against_published",
         (cells,),
         "Reproduced against published",
-        "Every judged cell of the paper's simulation tables.",
+        "Every cell of the paper's simulation tables that counts in the shares.",
         out / "comparison",
     )
-    uris = drawing.start([figure], jobs)
 
     escape.write_csv(cells[comparison.COLUMNS], out / "comparison.csv")
     opening = _opening(runs)
@@ -51,31 +52,28 @@ def build(out: Path, scenarios: list[str], jobs: int) -> str:
         beside = paper_tables.beside(name, cells[cells["scenario"] == name])
         every_table += [*(part for table in regenerated for part in tables.apart(table)), fits]
         write_tables(out / f"comparison_{name}", TITLE, [*opening, RULE], [beside, fits])
-        sections.append({"name": name, "scenario": scenario, "beside": beside, "fits": fits})
+        arms = tables.arms(runs[scenario].manifest)
+        sections.append({"name": name, "scenario": scenario, "beside": beside, "fits": fits, "arms": arms})
     write_tables(out / "tables", TITLE, opening, every_table)
 
-    (uri,) = uris
-    html = page.render(
-        "paper.html",
-        title=TITLE,
-        partial=PARTIAL if cells["partial"].any() else "",
-        opening=[opening[-1], RULE, paper_tables.MI_NOTE, paper_tables.FIRTH_NOTE],
-        shares=_shares(cells),
-        figure=(figure, uri),
-        differing=_differing(cells),
-        misprints=paper_tables.listing(_misprints(cells), "Misprinted cells, not judged", notes=True),
-        sections=sections,
-        settings=settings,
-    )
-    write_text(out / "report.html", html)
-    return _closing_text(runs, cells)
+    context = {
+        "title": TITLE,
+        "partial": PARTIAL if cells["partial"].any() else "",
+        "opening": [opening[-1], RULE, paper_tables.MI_NOTE, paper_tables.FIRTH_NOTE],
+        "shares": _shares(cells),
+        "differing": _differing(cells),
+        "misprints": paper_tables.listing(_misprints(cells), "Misprinted cells, not judged", notes=True),
+        "sections": sections,
+        "settings": settings,
+    }
+    return Report(_closing_text(runs, cells), [figure], out / "report.html", "paper.html", context)
 
 
 def _opening(runs: Mapping[str, RunSummary]) -> list[str]:
     failures = pd.concat(run.failures for run in runs.values())
     seeds = tables.listed(dict.fromkeys(str(run.manifest.settings["seed"]) for run in runs.values()))
-    extent = f"The study of {CITATION}, with {tables.replicates(failures)} per size and seed {seeds}."
-    return [PARTIAL] * bool(failures["partial"].any()) + [extent]
+    extent = f"The study of {CITATION}, with {words.replicates(failures)} per size and seed {seeds}."
+    return [*partial_notes(failures["partial"]), extent]
 
 
 def _shares(cells: pd.DataFrame) -> list[Table]:
@@ -132,7 +130,7 @@ def _closing_text(runs: Mapping[str, RunSummary], cells: pd.DataFrame) -> str:
     ]
     return "\n\n".join(
         [
-            *lines("Fits", [f"{name}: {left_out(run.failures)}" for name, run in runs.items()]),
+            *lines("Fits", [f"{name}: {words.left_out(run.failures)}" for name, run in runs.items()]),
             *lines("Cells where real multiple imputation differs", list(_imputation_lines(cells))),
             as_text(differing, width) if differing.rows else differing.title,
             *(as_text(table, width) for table in _shares(cells)),

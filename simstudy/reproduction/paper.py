@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from simstudy.report.page import Report
 
 _COMPARED = ("whole", "cc", "em", "mi", "mi_hotdeck")
 METHODS: dict[str, list[str]] = {
@@ -13,6 +17,11 @@ METHODS: dict[str, list[str]] = {
 
 def build(out: Path, jobs: int = 1) -> str:
     """Write the paper's tables and the comparison from the runs in `out`, and return the closing text."""
-    from simstudy.reproduction import outputs as reproduction
+    return prepare(out).write(jobs)
 
-    return reproduction.build(Path(out).absolute(), list(METHODS), jobs)
+
+def prepare(out: Path) -> Report:
+    """Write the paper's tables from the summaries of the runs in `out`, which needs no matplotlib."""
+    from simstudy.reproduction import outputs
+
+    return outputs.prepare(Path(out).absolute(), list(METHODS))

@@ -8,10 +8,11 @@ from math import isnan
 
 import pandas as pd
 
-from simstudy.report.runs import tables
-from simstudy.report.runs.grid import PARTIAL, Grid, method_label, method_rank
+from simstudy.report.methods import method_label, method_rank
+from simstudy.report.runs import tables, words
+from simstudy.report.runs.grid import Grid, partial_notes
 from simstudy.report.runs.results import RunSummary
-from simstudy.report.table import FLAG, Cell, Column, Table
+from simstudy.report.tabular import FLAG, Cell, Column, Table
 from simstudy.reproduction import comparison
 from simstudy.simulation.measures import LABELS
 
@@ -24,13 +25,21 @@ TITLES = {
     "firth": "Firth correction",
 }
 _FIRTH_N = 60
-_LAYOUTS: dict[str, list[tuple[str, ...]]] = {
-    "cat5": [("mean", "abs_bias", "mse"), ("emp_se", "mean_se", "coverage")],
-    "firth": [("mean", "abs_bias")],
+# The tables that are not laid out as the main ones: each part's measures, by the ending of its title.
+_LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
+    "cat5": {
+        "": ("mean", "abs_bias", "mse"),
+        ": SD, mean SE and coverage": ("emp_se", "mean_se", "coverage"),
+    },
+    "firth": {"": ("mean", "abs_bias")},
 }
 MI_NOTE = (
     "MI is real multiple imputation, as the paper's text describes it, and does not give the printed "
     "MI column. MI hot deck does; that the column was made so is an inference from the numbers."
+)
+FITTED_NOTE = (
+    "The shares leave out the misprints, and CC's means and absolute biases in cat5 at n = 1000, because "
+    "that scenario's α was fitted to them."
 )
 FIRTH_NOTE = "The paper gives no formula for its Firth column; ours is an estimator of our own."
 
@@ -49,11 +58,9 @@ def regenerated(name: str, run: RunSummary) -> list[Table]:
     rows = _rows_of(name, run.summary)
     if rows.empty or (name == "firth" and "firth" not in set(rows["method"])):
         return []
-    layouts = _LAYOUTS.get(name, [tables.PAPER_MEASURES])
-    parts = [": SD, mean SE and coverage" * part for part in range(len(layouts))]
+    layouts = _LAYOUTS.get(name, {"": tables.PAPER_MEASURES})
     return [
-        tables.performance(Grid.of(rows), measures, title(name) + part)
-        for measures, part in zip(layouts, parts, strict=True)
+        tables.performance(Grid.of(rows), measures, title(name) + end) for end, measures in layouts.items()
     ]
 
 
@@ -71,7 +78,7 @@ def settings(runs: Mapping[str, RunSummary]) -> Table:
     blocks = [[("Covariates", *covariate) for covariate in covariates]] if covariates else []
     for name, run in runs.items():
         facts = [(item["label"], item["formula"]) for item in run.manifest.formulas]
-        facts.append(("Realised", tables.missing_rate(run.summary)))
+        facts.append(("Realised", words.missing_rate(run.summary)))
         blocks.append([(name, *fact) for fact in facts])
     cells = [
         [[Cell("" if r else name), Cell(item), Cell(value)] for r, (name, item, value) in enumerate(block)]
@@ -90,7 +97,7 @@ def beside(name: str, cells: pd.DataFrame) -> Table:
         decimals = len(cell["printed"].partition(".")[2])
         found[cell["n"], cell["term"], cell["measure"], cell["method"]] = Cell(
             tables.number(cell["reproduced"], decimals),
-            cell["printed"] + " ?" * (cell["verdict"] == "misprint"),
+            f"{cell['printed']} ?" if cell["verdict"] == "misprint" else cell["printed"],
             flagged=cell["verdict"] == "differs",
         )
     pairs = [(measure, method) for measure in measures for method in methods]
@@ -107,12 +114,14 @@ def beside(name: str, cells: pd.DataFrame) -> Table:
         ]
         for n in sorted(cells["n"].unique())
     ]
-    notes = [PARTIAL] * bool(cells["partial"].any()) + [
+    notes = [
+        *partial_notes(cells["partial"]),
         f"Reproduced (printed). {FLAG} The two differ by more than Monte Carlo error. "
         "? The paper itself contradicts the printed value, which is not judged.",
         MI_NOTE,
-        *[FIRTH_NOTE] * (name == "firth"),
     ]
+    if name == "firth":
+        notes.append(FIRTH_NOTE)
     return Table(f"{title(name)}: reproduced beside printed", columns, blocks, notes)
 
 
@@ -129,11 +138,7 @@ def shares(cells: pd.DataFrame, heading: str) -> Table:
     ]
     columns = [Column("Table", words=True), *(Column(method_label(method)) for method in methods)]
     return Table(
-        heading,
-        columns,
-        [rows],
-        ["The last rows pool miss10, miss25 and miss45."],
-        stubs=1,
+        heading, columns, [rows], ["The last rows pool miss10, miss25 and miss45.", FITTED_NOTE], stubs=1
     )
 
 

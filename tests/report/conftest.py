@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 from html import unescape
+from itertools import combinations
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.text import Text
+
+from simstudy.report import canvas
 
 TRUTH = {"intercept1": 1.0, "x1": -1.0}
 BIASES = {"whole": 0.0, "cc": 0.8, "em": 0.05, "mi": 0.4}
@@ -69,6 +74,7 @@ def write_run(
     *,
     name="synthetic",
     missingness=None,
+    effects=None,
     partial=False,
     settings=(),
     rows_per_group=None,
@@ -79,6 +85,8 @@ def write_run(
     write_parquet(frame, folder / "replicates.parquet", name, rows_per_group)
     missingness = frame[:0] if missingness is None else missingness
     write_parquet(missingness, folder / "missingness.parquet", name, rows_per_group)
+    if effects is not None:
+        write_parquet(effects, folder / "effects.parquet", name, rows_per_group)
     datasets = frame[["n", "rep"]].drop_duplicates()
     datasets.assign(scenario=name, missing_rate=0.2 + 0.1 * (datasets["rep"] % 2)).to_parquet(
         folder / "datasets.parquet", index=False
@@ -121,6 +129,33 @@ def compiled(folder, document):
     assert "Missing character" not in (folder / "table.log").read_text(errors="replace")
     command = ["pdftotext", "-layout", "table.pdf", "-"]
     return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8", check=True).stdout
+
+
+@pytest.fixture
+def figure_texts(monkeypatch):
+    """Draws a figure and returns its texts. It fails if one of them leaves the figure or covers another."""
+    boxes = {}
+    draw_text = Text.draw
+
+    def record(text, renderer):
+        draw_text(text, renderer)
+        if text.get_visible() and text.get_text().strip():
+            boxes[text] = text.get_window_extent(renderer)
+
+    monkeypatch.setattr(Text, "draw", record)
+
+    def check(draw, *arguments):
+        boxes.clear()
+        with canvas.styled():
+            figure = draw(*arguments)
+            FigureCanvasAgg(figure).draw()
+        for text, box in boxes.items():
+            assert figure.bbox.padded(0.5).count_contains(box.corners()) == 4, f"{text} leaves the figure"
+        for one, other in combinations(boxes, 2):
+            assert not boxes[one].padded(-0.5).overlaps(boxes[other]), f"{one} covers {other}"
+        return [" ".join(text.get_text().split()) for text in boxes]
+
+    return check
 
 
 @pytest.fixture(scope="session")

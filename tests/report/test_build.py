@@ -4,6 +4,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 from html import unescape
 
 import numpy as np
@@ -11,17 +12,18 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from simstudy.report import canvas, page
-from simstudy.report.runs import figures, results
-from simstudy.report.runs.build import build, summarise
-from simstudy.report.runs.grid import PARTIAL, Grid
+from simstudy import SimstudyWarning
+from simstudy.report.runs.build import FILES, build, prepare, summarise, summarise_effects
+from simstudy.report.runs.grid import PARTIAL
 from simstudy.simulation.measures import LABELS
 
 NAME = "<b>50% & x_1</b>"
 FORMULA = "=HYPERLINK($A$1)"
 TRUTH = {"intercept1": None, FORMULA: 0.0, NAME: -1.0}
-OUTPUTS = {"summary.csv", "missingness_summary.csv", "failures.csv", "table.md", "table.tex", "report.html"}
+SUMMARIES = {"summary.csv", "missingness_summary.csv", "failures.csv"}
+OUTPUTS = {*SUMMARIES, "table.md", "table.tex", "report.html"}
 OUTPUTS |= {f"{name}.{kind}" for name in ("relative_bias", "mean_estimates") for kind in ("png", "pdf")}
+OUTPUTS |= {f"{name}.png" for name in ("coverage", "power", "zip_plot", "standard_errors", "spread")}
 INPUTS = {"manifest.json", "replicates.parquet", "missingness.parquet", "datasets.parquet"}
 
 
@@ -49,6 +51,7 @@ def awkward(synthetic, tmp_path_factory):
 def test_the_files_and_their_columns(awkward):
     folder, _ = awkward
     assert {path.name for path in folder.iterdir()} == INPUTS | OUTPUTS
+    assert set(FILES) == OUTPUTS | {"effects_summary.csv"}
     written = pd.read_csv(folder / "summary.csv")
     assert list(written[:0])[:7] == ["scenario", "n", "method", "term", "truth", "reps", "used"]
     assert {column for name in LABELS for column in (name, f"{name}_mcse")} <= set(written)
@@ -72,20 +75,12 @@ def test_every_output_of_a_partial_run_says_so(awkward):
     assert "PARTIAL" in terminal
     for name in ("table.md", "table.tex", "report.html"):
         assert PARTIAL in (folder / name).read_text(encoding="utf-8")
-    for name in results.FILES.values():
+    for name in SUMMARIES:
         assert pd.read_csv(folder / name)["partial"].all()
 
 
-@pytest.mark.parametrize("partial", [False, True])
-def test_a_figure_says_whether_its_run_is_partial(synthetic, tmp_path, partial):
-    run = results.compute(synthetic.write_run(tmp_path, partial=partial))
-    grid = Grid.of(run.summary)
-    for figure in (figures.relative_bias(grid, ""), figures.zip_plot(grid, run.shapes, "x1", "")):
-        assert (PARTIAL in [text.get_text() for text in figure.texts]) == partial
-
-
 def test_no_cell_of_a_csv_is_a_formula(awkward):
-    for name in results.FILES.values():
+    for name in SUMMARIES:
         cells = [cell for row in csv.reader(io.StringIO((awkward[0] / name).read_text())) for cell in row]
         assert f"'{FORMULA}" in cells
         assert not any(cell.startswith("=") for cell in cells)
@@ -133,32 +128,54 @@ def test_degenerate_runs_still_get_a_report(synthetic, tmp_path, kind):
     assert {path.name for path in tmp_path.iterdir()} == INPUTS | OUTPUTS
 
 
-def test_a_figure_draws_the_summarys_values_and_intervals(awkward):
-    grid = Grid.of(summarise(awkward[0]))
-    with canvas.styled():
-        figure = figures.relative_bias(grid, "")
-    untrue, zero, ordinary = figure.axes
-    assert [text.get_text() for text in untrue.texts] == ["not defined"]
-    for axes, measure, t in ((zero, "bias", 1), (ordinary, "rel_bias", 2)):
-        bars, points, *_, guide = axes.lines
-        values, reach = grid[measure][:, 0, t], 1.96 * grid[f"{measure}_mcse"][:, 0, t]
-        assert points.get_ydata() == pytest.approx(values)
-        assert bars.get_ydata()[1::3] - values == pytest.approx(reach, rel=1e-4)
-        assert list(guide.get_ydata()) == [0, 0]
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["Whole", "CC", "EM", r"_mine\$"]
+def test_the_table_is_ready_before_matplotlib_is_imported(synthetic, tmp_path):
+    code = (
+        "import sys; from simstudy.report.runs.build import prepare; text = prepare(sys.argv[1]).text; "
+        "assert 'Rejection rate' in text and 'matplotlib' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code, synthetic.write_run(tmp_path)], check=True)
 
 
-def test_a_png_keeps_white_paper_and_pale_fills_apart():
-    image = Image.new("RGB", (40, 40), "white")
-    image.paste((243, 243, 243), (10, 10, 40, 40))
-    saved = Image.open(io.BytesIO(page.png(image, 150))).convert("RGB")
-    assert saved.getpixel((0, 0)) == (255, 255, 255)
-    assert saved.getpixel((20, 20)) == pytest.approx((243, 243, 243), abs=5)
+def test_a_users_figure_in_an_older_folder_is_kept(synthetic, tmp_path):
+    truth = {"x": 1.0}
+    synthetic.write_run(tmp_path, synthetic.replicates(truth, [60], ["cc"]), truth)
+    for name in ("power.png", "effects_summary.csv"):
+        (tmp_path / name).write_text("mine")
+    with pytest.warns(SimstudyWarning, match="power.png was not drawn by simstudy"):
+        build(tmp_path)
+    assert (tmp_path / "power.png").read_text() == (tmp_path / "effects_summary.csv").read_text() == "mine"
+    (tmp_path / "power.png").unlink()
+    assert all(drawing.stem for drawing in prepare(tmp_path).drawings)
 
 
-def test_methods_can_be_told_apart_in_grey():
-    looks = canvas.looks(["whole", "cc", "em", "firth", "mi", "mi_forest", "mi_hotdeck", *"abcdefg"])
-    assert len({(look["marker"], look["markerfacecolor"] == "white") for look in looks}) == len(looks)
+def test_effects_are_judged_against_their_own_nulls_and_shown_with_the_arms(synthetic, tmp_path):
+    truth = {"win_probability": 0.5, "win_odds": 1.0}
+    effects = synthetic.replicates(truth, methods=["whole", "cc"])
+    synthetic.fail(effects, "error", 60, "cc", range(3))
+    implied = {
+        "arms": ["placebo", "<drug>"],
+        "levels": ["bad", "good"],
+        "probabilities": [[0.7, 0.3], [0.45, 0.55]],
+        "missing_rates": [0.1, 0.25],
+    }
+    synthetic.write_run(tmp_path, effects=effects, effects_truth=truth, effects_null=truth, implied=implied)
+    report = prepare(tmp_path)
+    report.finish([""] * len(report.drawings))
+
+    own = effects.query("n == 250 and method == 'cc' and term == 'win_odds'")
+    rejection = 1 - (own["lower"].le(1) & own["upper"].ge(1)).mean()
+    written = pd.read_csv(tmp_path / "effects_summary.csv")
+    assert list(written) == list(pd.read_csv(tmp_path / "summary.csv"))
+    assert written["rejection"].iloc[-1] == pytest.approx(rejection)
+    markdown = (tmp_path / "table.md").read_text(encoding="utf-8").replace("|", " ").replace("\\", "")
+    for text in (report.text, markdown, synthetic.page_text(tmp_path / "report.html")):
+        words = " ".join(text.split())
+        assert "<drug> 25.0% 45.0% 55.0%" in words and "left out: CC 3." in words
+        assert f"{own['estimate'].mean() - 1:.3f}" in words.partition("Marginal effects")[2]
+
+    computed = summarise_effects(tmp_path)
+    (tmp_path / "replicates.parquet").unlink()
+    pd.testing.assert_frame_equal(summarise_effects(tmp_path), computed)
 
 
 PROBE = """<pre id="found"></pre><script>

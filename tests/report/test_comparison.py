@@ -9,9 +9,8 @@ import pandas as pd
 import pytest
 
 from simstudy import StoreError
-from simstudy.report import escape
 from simstudy.report.runs import results
-from simstudy.reproduction import comparison, paper
+from simstudy.reproduction import comparison, figure, paper
 from simstudy.reproduction.comparison import published
 
 MEASURES = ["mean", "abs_bias", "mse", "coverage", "emp_se", "mean_se"]
@@ -71,6 +70,15 @@ def test_a_misprint_is_not_judged_and_no_fit_does_not_agree():
         assert (cell["verdict"], cell["note"]) == ("differs", "too few usable fits")
 
 
+def test_the_cells_to_which_alpha_was_fitted_count_in_no_share(echo, synthetic, figure_texts):
+    cells = comparison.compare({name: results.read(echo[0] / name).summary for name in paper.METHODS})
+    own = cells.query("scenario == 'cat5' and method == 'cc' and verdict != 'misprint'")
+    assert comparison.agreeing(own) == (len(own) - 14, len(own) - 14)
+    for text in (" ".join(echo[1].split()), synthetic.page_text(echo[0] / "report.html")):
+        assert f"100% of {len(own) - 14}" in text and "α was fitted to them" in text
+    assert any("α was fitted" in text for text in figure_texts(figure.against_published, cells))
+
+
 def possible_counts(scenario, n, methods, leaving_out=()):
     """The numbers of replicates, up to 1,000, of which every printed coverage can be a share."""
     cells = published().query("scenario == @scenario and n == @n and measure == 'coverage'")
@@ -107,8 +115,7 @@ def echo(synthetic, tmp_path_factory):
         if scenario == "miss25":
             wrong = run.summary.eval("n == 500 and term == 'x1' and method in ['em', 'mi']")
             run.summary.loc[wrong, "mean"] = 7.0
-        for part, name in results.FILES.items():
-            escape.write_csv(getattr(run, part), out / scenario / name)
+        results.write(run.frames, out / scenario)
         (out / scenario / "replicates.parquet").unlink()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("COLUMNS", "120")

@@ -38,7 +38,7 @@ def test_a_reduced_run_agrees_with_the_three_main_tables():
 
 def test_a_reduced_run_agrees_with_the_five_category_tables():
     cells = judged(["cat5"])
-    assert len(cells) == 420
+    assert len(cells) == 420 and comparison.agreeing(cells)[1] == 413
     assert share(cells) >= 0.95
 
 

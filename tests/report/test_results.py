@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from simstudy import StoreError
-from simstudy.report import escape
 from simstudy.report.runs import results
 from simstudy.report.runs.build import summarise
 from simstudy.report.runs.shapes import ZIP_INTERVALS, ranked
@@ -93,13 +92,33 @@ def test_a_boundary_fit_gives_no_test_of_the_missingness_model(synthetic, frame,
     assert row[["reps", "used", "boundary", "rejection", "rejection_all"]].tolist() == [10, 6, 2, 0.5, 0.3]
 
 
+def test_an_unbounded_interval_without_an_estimate_is_still_a_test(synthetic, frame, tmp_path):
+    missingness = synthetic.replicates({"intercept": 1.0, "y": -2.0}, [60], ["profile", "bayes"], reps=10)
+    missingness["lower"], missingness["upper"] = -3.0, 1.0
+    synthetic.fail(missingness, "boundary", 60, "profile", [0, 1])
+    missingness.loc[missingness.eval("status == 'boundary' and term == 'y'"), ["lower", "upper"]] = (
+        -np.inf,
+        -2.5,
+    )
+    missingness.loc[missingness.eval("method == 'bayes' and term == 'intercept'"), "estimate":"upper"] = (
+        np.nan
+    )
+    rows = results.compute(synthetic.write_run(tmp_path, frame, missingness=missingness)).missingness
+    assert rows[["method", "term", "used"]].to_numpy().tolist() == [
+        ["profile", "intercept", 8],
+        ["profile", "y", 10],
+        ["bayes", "y", 10],
+    ]
+    assert rows.loc[1, ["coverage", "rejection_all"]].tolist() == [0.8, 0.2]
+    assert np.isfinite(rows.loc[1, "mean"])
+
+
 @pytest.mark.parametrize("name", ["NA", "007", "None", "=1+1", "'=1", "-x", 'é,"q"'])
 def test_summaries_read_back_without_the_replicates(synthetic, tmp_path, name):
     truth = {name: 0.5}
     frame = synthetic.replicates(truth, methods=[name])
     computed = results.compute(synthetic.write_run(tmp_path, frame, truth, name=name))
-    for part, file in results.FILES.items():
-        escape.write_csv(getattr(computed, part), tmp_path / file)
+    results.write(computed.frames, tmp_path)
     (tmp_path / "replicates.parquet").unlink()
     pd.testing.assert_frame_equal(results.load(tmp_path).summary, computed.summary, check_exact=True)
 

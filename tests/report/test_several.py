@@ -6,8 +6,8 @@ import pytest
 
 from simstudy import SettingsError, StoreError
 from simstudy.compare import main
-from simstudy.report.runs.build import compare, summarise
-from simstudy.report.runs.several import labels
+from simstudy.report.runs.build import summarise
+from simstudy.report.runs.several import compare, labels
 
 
 @pytest.fixture
@@ -43,12 +43,13 @@ def test_runs_are_summarised_together_and_left_as_they_were(runs, synthetic, tmp
     assert "Performance for intercept1" in compare(runs, out, term="intercept1")  # over the first
 
 
-def test_other_results_are_never_overwritten(runs, tmp_path):
-    (tmp_path / "report.html").write_text("an analysis")
+@pytest.mark.parametrize("name", ["report.html", "runs.png", "runs.pdf", "table.tex", "effects_summary.csv"])
+def test_other_results_are_never_overwritten(runs, tmp_path, name):
+    (tmp_path / name).write_text("mine")
     for out in (runs[0], tmp_path):
-        with pytest.raises(StoreError, match="already holds other results"):
+        with pytest.raises(StoreError, match="Choose another --out"):
             compare(runs, out)
-    assert (tmp_path / "report.html").read_text() == "an analysis"
+    assert (tmp_path / name).read_text() == "mine" and not (tmp_path / "summary.csv").exists()
 
 
 def test_mistakes_are_named_before_anything_is_written(runs, tmp_path):

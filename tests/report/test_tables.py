@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.report import escape, latex
+from simstudy.report import documents, escape
 from simstudy.report.runs import results, tables
 from simstudy.report.runs.grid import Grid
-from simstudy.report.table import Cell, Column, Table, as_markdown, as_text, cut
+from simstudy.report.tabular import Cell, Column, Table
+from simstudy.report.terminal import as_text
 
 AWKWARD = [
     "<b>50% & x_1</b>",
@@ -16,6 +17,10 @@ AWKWARD = [
     '[x] "q" a--b',
     "*|{}",
 ]
+
+
+def as_markdown(table):
+    return documents.markdown("", [], [table])
 
 
 def content(synthetic, folder, frame=None, **design):
@@ -34,7 +39,7 @@ def test_numbers(value, decimals, text):
 
 @given(st.floats(-1e30, 1e30).filter(lambda x: abs(x) > 1e-30), st.integers(1, 2), st.sampled_from([4, 7]))
 def test_an_error_keeps_its_significant_figures(value, figures, most_decimals):
-    assert float(tables.error(value, figures, most_decimals)) == pytest.approx(
+    assert float(tables.standard_error(value, figures, most_decimals)) == pytest.approx(
         value, rel=5 / 10**figures, abs=0
     )
 
@@ -60,7 +65,7 @@ def test_bold_marks_the_best_of_the_methods_that_see_only_observed_data(syntheti
         ("95% coverage", "MI"),
     ]
     assert "EM" not in {method for _, method in bold(table.blocks[1][0])}  # one fit wins nothing
-    assert r"\textbf{0.100}" in latex.document("", [], [table])
+    assert r"\textbf{0.100}" in documents.latex("", [], [table])
     assert "**0.100**" in as_markdown(table)
 
 
@@ -85,7 +90,7 @@ def test_cutting_keeps_every_column_once_and_the_stubs_in_every_part(group_sizes
     columns = [Column("n"), Column("Term")]
     columns += [Column(f"{g}.{c}", str(g)) for g, size in enumerate(group_sizes) for c in range(size)]
     table = Table("", columns, [[[Cell(column.label) for column in columns]]])
-    parts = cut(table, lambda part: len(part.columns) <= most)
+    parts = table.cut([1] * len(columns), most)
     assert all(part.columns[:2] == columns[:2] and len(part.columns) <= most for part in parts)
     assert [cell.text for part in parts for cell in part.rows[0][2:]] == [
         column.label for column in columns[2:]
@@ -103,6 +108,23 @@ def test_the_terminal_table_fits_and_loses_no_number(synthetic, tmp_path, width)
     assert {f"{value:.3f}" for name in ("mean", "coverage") for value in grid[name].ravel()} <= set(
         text.split()
     )
+
+
+def test_terminal_columns_line_up_under_their_headings_in_any_script():
+    columns = [
+        Column("Term", words=True),
+        Column("a", "A long heading"),
+        Column("b", "中"),
+        Column("c", "中"),
+    ]
+    rows = [[Cell("中文"), Cell("1"), Cell("22"), Cell("3")], [Cell("x"), Cell("4"), Cell("5"), Cell("666")]]
+    assert as_text(Table("Title", columns, [rows], stubs=1), 60).splitlines() == [
+        "Title",
+        "      A long heading  中 ---",
+        "Term               a   b   c",
+        "中文               1  22   3",
+        "x                  4   5 666",
+    ]
 
 
 def test_the_fits_table_names_each_cause(synthetic, tmp_path):
@@ -127,7 +149,7 @@ def test_names_show_literally_in_latex(synthetic, tmp_path):
     )
     main = tables.performance(grid, tables.PAPER_MEASURES, AWKWARD[0])
     text = synthetic.compiled(
-        tmp_path, latex.document(AWKWARD[0], AWKWARD, [*tables.apart(main), tables.fits(failures)])
+        tmp_path, documents.latex(AWKWARD[0], AWKWARD, [*tables.apart(main), tables.fits(failures)])
     )
     lines = [line.replace(" ", "") for line in text.splitlines()]
     for name in [*AWKWARD, "[U+4E2D]"]:
@@ -138,7 +160,7 @@ def test_names_show_literally_in_latex(synthetic, tmp_path):
 def test_any_character_compiles(synthetic, tmp_path):
     codes = [*range(0x530), *range(0x1E00, 0x2300), 0xD800, 0xFB01, 0xFF05, 0xFF3C, 0x1F600]
     text = "".join(map(chr, codes))
-    assert "[U+1F600]" in synthetic.compiled(tmp_path, latex.document("", [" ".join(text)], []))
+    assert "[U+1F600]" in synthetic.compiled(tmp_path, documents.latex("", [" ".join(text)], []))
 
 
 @pytest.mark.latex
@@ -153,7 +175,7 @@ def test_a_huge_table_stays_on_its_pages(synthetic, tmp_path):
     )
     main = tables.performance(grid, tables.PAPER_MEASURES, "Performance")
     text = synthetic.compiled(
-        tmp_path, latex.document("W" * 200, [], [*tables.apart(main), tables.fits(failures)])
+        tmp_path, documents.latex("W" * 200, [], [*tables.apart(main), tables.fits(failures)])
     )
     assert {f"{value:.3f}" for value in np.abs(grid["mean"][:, :, :11]).ravel()} <= set(
         re.findall(r"[\d.]+", text)

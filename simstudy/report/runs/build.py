@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-import shutil
-from collections.abc import Iterable
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simstudy.files import write_text
-from simstudy.report import drawing, escape, latex, page
-from simstudy.report.drawing import Drawing
-from simstudy.report.runs import results, tables
-from simstudy.report.runs.grid import PARTIAL, Grid, method_label, method_rank
+from simstudy.errors import SimstudyWarning
+from simstudy.files import has_mark
+from simstudy.report.documents import write_tables
+from simstudy.report.drawing import MARK, Drawing
+from simstudy.report.methods import method_label
+from simstudy.report.page import Report
+from simstudy.report.runs import finding, results, tables, words
+from simstudy.report.runs.grid import Grid, partial_notes
 from simstudy.report.runs.results import RunSummary
-from simstudy.report.table import Table, as_text, markdown_document, paragraph
+from simstudy.report.runs.several import compare as compare
+from simstudy.report.tabular import Table
+from simstudy.report.terminal import as_text, paragraph, terminal_width
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_PANELS = 24
+MOST_FINDINGS = 3
 # Beyond this kurtosis the normal-theory MCSE of a standard deviation is under two thirds of the true one.
 HEAVY_TAILS = 5.5
 
@@ -30,6 +35,43 @@ _FURTHER_MEASURES = {
     "Power, bias-eliminated coverage and precision": ("rejection", "be_coverage", "rel_precision"),
     "Estimated variances": ("mean_variance", "median_variance"),
 }
+# Each figure's function in `figures`, which names its file too, its title and its caption. The slowest come
+# first, so that the workers finish together.
+_FIGURES = {
+    "relative_bias": (
+        "Relative bias",
+        "(mean − truth) / truth. It is positive when the estimates are too far from zero.",
+    ),
+    "mean_estimates": ("Mean estimates", "The mean over the usable fits, against the truth."),
+    "zip_plot": (
+        "Zip plot of the intervals",
+        "With correct coverage the dark intervals begin at the dashed line. A zip that opens to one "
+        "side shows bias; one that opens early on both sides shows intervals that are too narrow.",
+    ),
+    "coverage": (
+        "Coverage",
+        "A biased method covers less as n grows: its intervals narrow around the wrong value.",
+    ),
+    "power": (
+        "Power",
+        "The share of intervals that exclude 0: the type I error where the truth is 0, else the power. "
+        "Bias away from zero raises it, so read it with the coverage.",
+    ),
+    "standard_errors": (
+        "Model against empirical standard error",
+        "The standard error that each method reports, against the standard deviation of its estimates.",
+    ),
+    "spread": ("Spread of the estimates", "Where the estimate of a single trial may fall."),
+}
+_FOR_PRINT = ("relative_bias", "mean_estimates")  # the paper's figures
+
+# Every name that the report may write.
+FILES = (
+    *results.FILES.values(),
+    *("table.md", "table.tex", "report.html"),
+    *(f"{name}.png" for name in _FIGURES),
+    *(f"{name}.pdf" for name in _FOR_PRINT),
+)
 
 
 def summarise(folder: Path) -> pd.DataFrame:
@@ -37,152 +79,115 @@ def summarise(folder: Path) -> pd.DataFrame:
     return results.load(Path(folder)).summary
 
 
+def summarise_effects(folder: Path) -> pd.DataFrame:
+    """The content of effects_summary.csv, with no rows if the run has no effects."""
+    return results.load(Path(folder)).effects
+
+
 def build(folder: Path, jobs: int = 1) -> str:
     """Write the run's summaries, tables, figures and page, and return the text for the terminal."""
+    return prepare(folder).write(jobs)
+
+
+def prepare(folder: Path) -> Report:
+    """Write the run's summaries and tables, which needs no matplotlib."""
     folder = Path(folder).absolute()  # workers may have been started in another directory
     run = results.compute(folder)
-    grid = Grid.of(run.summary)
-    for part, name in results.FILES.items():
-        escape.write_csv(getattr(run, part), folder / name)
+    results.write(run.frames, folder)
 
+    manifest, grid = run.manifest, Grid.of(run.summary)
+    found = _finding(run, grid)
     main = tables.performance(grid, tables.PAPER_MEASURES, "Performance")
-    fits = tables.fits(run.failures)
-    write_tables(folder / "table", heading(run), opening(run), [*tables.apart(main), fits])
+    fits, arms, effects = tables.fits(run.failures), tables.arms(manifest), tables.effects(run.effects)
+    opening = [*partial_notes([manifest.partial]), words.extent(run)]
+    content = [*tables.apart(main), fits, *(part for each in effects for part in tables.apart(each)), *arms]
+    write_tables(folder / "table", words.heading(run), opening, content)
 
-    drawings = _drawings(run, grid, folder)
-    figures = list(zip(drawings, drawing.start(drawings, jobs), strict=True))
-    write_text(folder / "report.html", _page(run, grid, main, fits, figures))
-    return _terminal_text(run, grid)
-
-
-def compare(folders: Iterable[Path], out: Path, term: str | None = None) -> str:
-    """Summarise and plot several runs together in `out`, and return the text for the terminal."""
-    from simstudy.report.runs import several
-
-    return several.build([Path(folder) for folder in folders], Path(out), term)
-
-
-def write_tables(stem: Path, title: str, paragraphs: list[str], content: list[Table]) -> None:
-    write_text(stem.with_suffix(".md"), markdown_document(title, paragraphs, content))
-    write_text(stem.with_suffix(".tex"), latex.document(title, paragraphs, content))
-
-
-def terminal_width() -> int:
-    return max(60, shutil.get_terminal_size((100, 24)).columns)
+    context = {
+        "title": words.heading(run),
+        "partial": grid.warning,
+        "finding": found,
+        "rule": finding.RULE,
+        "extent": words.extent(run),
+        "manifest": manifest,
+        "arms": arms,
+        "treatment": tables.performance(grid.only(manifest.main_terms), tables.KEY_MEASURES, "Performance"),
+        "effects": effects,
+        "detail": _detail(run, grid),
+        "heavy_tails": _heavy_tails(grid),
+    }
+    text = _terminal_text(run, grid, found)
+    return Report(text, _drawings(run, grid, folder), folder / "report.html", "run.html", context)
 
 
-def heading(run: RunSummary) -> str:
-    name, title = run.manifest.name, run.manifest.title
-    return f"{name}: {title}" if title and title != name else name
+def _finding(run: RunSummary, grid: Grid) -> list[str]:
+    """A paragraph for each term of the treatment, and one on the failed fits."""
+    subject = "The treatment effect" if run.manifest.treatment else "The coefficient of"
+    terms = run.manifest.main_terms
+    found = [" ".join(finding.sentences(grid, term, subject)) for term in terms[:MOST_FINDINGS]]
+    if len(terms) > MOST_FINDINGS:
+        found.append(f"The tables have all {len(terms)} terms of the treatment.")
+    return [*found, words.left_out(run.failures)]
 
 
-def opening(run: RunSummary) -> list[str]:
-    return [PARTIAL] * run.manifest.partial + [extent(run)]
+def _detail(run: RunSummary, grid: Grid) -> list[Table]:
+    measures = {
+        "Every term: mean, absolute bias, MSE and coverage": tables.PAPER_MEASURES,
+        **_FURTHER_MEASURES,
+    }
+    return [
+        *(tables.performance(grid, names, title) for title, names in measures.items()),
+        tables.fits(run.failures),
+        *tables.nonignorable_test(run.missingness, run.manifest.response),
+    ]
 
 
-def extent(run: RunSummary) -> str:
-    seed = run.manifest.settings["seed"]
-    return f"{tables.replicates(run.failures)} per size, seed {seed}. {tables.missing_rate(run.summary)}"
-
-
-def _terminal_text(run: RunSummary, grid: Grid) -> str:
+def _terminal_text(run: RunSummary, grid: Grid, found: list[str]) -> str:
     width = terminal_width()
-    performance = tables.performance(grid, tables.PAPER_MEASURES, heading(run), terse=True)
-    parts = [paragraph(PARTIAL, width)] * run.manifest.partial + [
-        as_text(performance, width, block_headings=True),
-        paragraph(extent(run), width),
+    main = tables.performance(grid, [*tables.PAPER_MEASURES, "rejection"], words.heading(run), terse=True)
+    parts = [
+        *(paragraph(note, width) for note in partial_notes([grid.partial])),
+        *(
+            as_text(table, width, block_headings=True)
+            for table in [main, *tables.effects(run.effects, terse=True)]
+        ),
+        *(as_text(table, width) for table in tables.arms(run.manifest)),
+        paragraph(words.extent(run), width),
         as_text(tables.fits(run.failures, terse=True), width),
+        *(paragraph(text, width) for text in found),
     ]
     return "\n\n".join(parts)
 
 
-def left_out(failures: pd.DataFrame) -> str:
-    """One sentence on the fits that a figure does not show."""
-    totals = failures.groupby("method", sort=False).sum(numeric_only=True)
-    counts = [
-        f"{method_label(method)} {row['left_out']:,} of {row['reps']:,} ("
-        + ", ".join(f"{row[cause]:,} {cause}" for cause in tables.CAUSES if row[cause])
-        + ")"
-        for method, row in sorted(totals.astype(int).iterrows(), key=lambda pair: method_rank(pair[0]))
-        if row["left_out"]
-    ]
-    kept = f" Boundary fits kept: {totals['boundary'].sum():,}." if totals["boundary"].any() else ""
-    return (f"Fits left out: {'; '.join(counts)}." if counts else "No fit was left out.") + kept
-
-
 def _drawings(run: RunSummary, grid: Grid, folder: Path) -> list[Drawing]:
-    """The slowest come first, so that the workers finish together."""
-    manifest, shapes, term = run.manifest, run.shapes, run.manifest.main_term
-    note = f"Scenario {manifest.name}, {tables.replicates(run.failures)}. {left_out(run.failures)}"
+    manifest = run.manifest
+    note = f"Scenario {manifest.name}, {words.replicates(run.failures)}. {words.left_out(run.failures)}"
     if len(grid.terms) > MOST_PANELS:
-        favoured = list(dict.fromkeys([term, *manifest.slopes, *grid.terms]))[:MOST_PANELS]
+        favoured = list(dict.fromkeys([*manifest.main_terms, *manifest.slopes, *grid.terms]))[:MOST_PANELS]
         note += f" {MOST_PANELS} of the {len(grid.terms)} terms are shown."
         grid = grid.only([name for name in grid.terms if name in favoured])
+    further = {"zip_plot": (run.shapes, manifest.main_term), "spread": (run.shapes,)}
     return [
         Drawing(
-            "simstudy.report.runs.figures:relative_bias",
-            (grid, note),
-            "Relative bias",
-            "(mean − truth) / truth. It is positive when the estimates are too far from zero.",
-            folder / "relative_bias",
-        ),
-        Drawing(
-            "simstudy.report.runs.figures:mean_estimates",
-            (grid, note),
-            "Mean estimates",
-            "The mean over the usable fits, against the truth.",
-            folder / "mean_estimates",
-        ),
-        Drawing(
-            "simstudy.report.runs.figures:zip_plot",
-            (grid, shapes, term, note),
-            f"Zip plot of the intervals for {term}",
-            "With correct coverage the dark intervals begin at the dashed line. A zip that opens to one "
-            "side shows bias; one that opens early on both sides shows intervals that are too narrow.",
-        ),
-        Drawing(
-            "simstudy.report.runs.figures:coverage",
-            (grid, note),
-            "Coverage",
-            "A biased method covers less as n grows: its intervals narrow around the wrong value.",
-        ),
-        Drawing(
-            "simstudy.report.runs.figures:power",
-            (grid, note),
-            "Power",
-            "The share of intervals that exclude 0: the type I error where the truth is 0, else the power. "
-            "Bias away from zero raises it, so read it with the coverage.",
-        ),
-        Drawing(
-            "simstudy.report.runs.figures:standard_errors",
-            (grid, note),
-            "Model against empirical standard error",
-            "What each method reports as its error, against the spread that its estimates really have.",
-        ),
-        Drawing(
-            "simstudy.report.runs.figures:spread",
-            (grid, shapes, note),
-            "Spread of the estimates",
-            "Where the estimate of a single trial may fall.",
-        ),
+            f"simstudy.report.runs.figures:{name}",
+            (grid, *further.get(name, ()), note),
+            title,
+            caption,
+            _stem(folder, name),
+            for_print=name in _FOR_PRINT,
+        )
+        for name, (title, caption) in _FIGURES.items()
     ]
 
 
-def _page(run: RunSummary, grid: Grid, main: Table, fits: Table, figures: list[tuple[Drawing, str]]) -> str:
-    return page.render(
-        "run.html",
-        title=heading(run),
-        partial=PARTIAL if run.manifest.partial else "",
-        extent=extent(run),
-        left_out=left_out(run.failures),
-        manifest=run.manifest,
-        main=main,
-        further=[tables.performance(grid, names, title) for title, names in _FURTHER_MEASURES.items()],
-        heavy_tails=_heavy_tails(grid),
-        fits=fits,
-        tests=tables.nonignorable_test(run.missingness, run.manifest.response),
-        figures=figures,
-    )
+def _stem(folder: Path, name: str) -> Path | None:
+    """Version 0.1 saved only the paper's figures, so the others' names may be taken by a user's files."""
+    path = folder / f"{name}.png"
+    if name in _FOR_PRINT or not path.exists() or has_mark(path, MARK):
+        return folder / name
+    message = f"{path} was not drawn by simstudy and is kept, so that figure is only in report.html."
+    warnings.warn(message, SimstudyWarning, stacklevel=2)
+    return None
 
 
 def _heavy_tails(grid: Grid) -> list[str]:

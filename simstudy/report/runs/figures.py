@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from simstudy.model.arrays import Floats
 from simstudy.model.confidence import Z_95
 from simstudy.report import canvas
-from simstudy.report.canvas import GUIDE
-from simstudy.report.runs.grid import Grid, method_label
+from simstudy.report.canvas import GUIDE, Place
+from simstudy.report.line_panel import Axis, LinePanel, add_title, linear_axis
+from simstudy.report.methods import looks, method_key, method_label
+from simstudy.report.runs.grid import Grid
 from simstudy.report.runs.shapes import QUANTILES, Shapes
 from simstudy.simulation.measures import NOMINAL_COVERAGE
 
@@ -26,18 +25,22 @@ _COVERS, _MISSES = "#A9C8E0", "#9A2E00"
 
 
 def relative_bias(grid: Grid, note: str) -> Figure:
-    figure, panels = _term_panels(grid, _SIZE_LABEL, "Relative bias", f"{BARS} {note}")
-    for t, (axes, truth) in enumerate(zip(panels, grid.truth, strict=True)):
-        if truth == 0:
-            axes.set_title(f"{canvas.short(grid.terms[t], 14)}: bias, as truth = 0")
-        _against_size(axes, grid, "rel_bias" if truth else "bias", t, guide=0.0)
+    zero = grid.truth == 0
+    titles = [
+        f"{term}: bias, as truth = 0" if is_zero else title
+        for term, title, is_zero in zip(grid.terms, _titles(grid), zero, strict=True)
+    ]
+    figure, places = _term_layout(grid, titles, _SIZE_LABEL, "Relative bias", f"{BARS} {note}")
+    for t, place in enumerate(places):
+        _against_size(figure, place, grid, "bias" if zero[t] else "rel_bias", t, guide=0.0)
     return figure
 
 
 def mean_estimates(grid: Grid, note: str) -> Figure:
-    figure, panels = _term_panels(grid, _SIZE_LABEL, "Mean estimate", f"Grey line: the truth. {BARS} {note}")
-    for t, axes in enumerate(panels):
-        _against_size(axes, grid, "mean", t, guide=grid.truth[t])
+    note = f"Grey line: the truth. {BARS} {note}"
+    figure, places = _term_layout(grid, _titles(grid), _SIZE_LABEL, "Mean estimate", note)
+    for t, place in enumerate(places):
+        _against_size(figure, place, grid, "mean", t, guide=grid.truth[t])
     return figure
 
 
@@ -50,195 +53,181 @@ def power(grid: Grid, note: str) -> Figure:
 
 
 def _proportions(grid: Grid, measure: str, label: str, nominal: float, note: str) -> Figure:
-    figure, panels = _term_panels(grid, _SIZE_LABEL, label, f"Grey line: {nominal:.2f}. {BARS} {note}")
-    for t, axes in enumerate(panels):
-        _against_size(axes, grid, measure, t, guide=nominal)
-        low, high = axes.get_ylim()
-        axes.set_ylim(max(low, -0.04), min(high, 1 + 0.04 * (high - low)))
+    note = f"Grey line: {nominal:.2f}. {BARS} {note}"
+    figure, places = _term_layout(grid, _titles(grid), _SIZE_LABEL, label, note)
+    for t, place in enumerate(places):
+        _against_size(figure, place, grid, measure, t, guide=nominal, bounds=(0.0, 1.0))
     return figure
 
 
+def _against_size(
+    figure: Figure,
+    place: Place,
+    grid: Grid,
+    measure: str,
+    t: int,
+    guide: float,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+) -> None:
+    values, reach = grid[measure][:, :, t], Z_95 * grid[f"{measure}_mcse"][:, :, t]
+    if not np.isfinite(values).any():
+        canvas.say(figure, place.box, "not defined" if np.nansum(grid["used"]) else "no usable fits")
+        return
+    lower, upper = np.clip([values - reach, values + reach], *bounds)
+    sizes, x = _size_axis(grid, room=0.36)
+    panel = LinePanel(figure, place, sizes, linear_axis(np.append([values, lower, upper], guide)))
+    panel.level(guide, **GUIDE)
+    for m, look in enumerate(looks(grid.methods)):
+        panel.segments(x[:, m], lower[:, m], x[:, m], upper[:, m], color=look["color"], linewidth=0.7)
+        panel.plot(x[:, m], values[:, m], **look)
+
+
 def standard_errors(grid: Grid, note: str) -> Figure:
-    note = f"A point per sample size; below the grey line the model's errors are too small. {BARS} {note}"
-    figure, panels = _term_panels(grid, "Empirical SE (log scale)", "Model SE (log scale)", note)
-    for t, axes in enumerate(panels):
+    note = f"A point per sample size. Below the grey line the model SE is too small. {BARS} {note}"
+    figure, places = _term_layout(
+        grid, _titles(grid), "Empirical SE (log scale)", "Model SE (log scale)", note
+    )
+    for t, place in enumerate(places):
         x, y = (grid[name][:, :, t] for name in ("emp_se", "model_se"))
         shown = np.isfinite(x) & np.isfinite(y) & (x > 0) & (y > 0)
         if not shown.any():
-            canvas.say(axes, "too few usable fits")
+            canvas.say(figure, place.box, "too few usable fits")
             continue
         x, y = np.where(shown, x, np.nan), np.where(shown, y, np.nan)
         x_reach, y_reach = Z_95 * grid["emp_se_mcse"][:, :, t] / x, Z_95 * grid["model_se_mcse"][:, :, t] / y
         x, y = np.log(x), np.log(y)
-        for m, look in enumerate(canvas.looks(grid.methods)):
-            bars(axes, x[:, m], y[:, m], look, x_reach=x_reach[:, m])
-            bars(axes, x[:, m], y[:, m], look, y_reach=y_reach[:, m])
-            axes.plot(x[:, m], y[:, m], **look)
-        low, high = np.nanmin([x, y]) - 0.2, np.nanmax([x, y]) + 0.2
-        axes.plot([low, high], [low, high], **GUIDE)
-        ticks = _log_ticks(low, high)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_ticks(np.log(ticks), [f"{tick:g}" for tick in ticks])
-        axes.set(xlim=(low, high), ylim=(low, high))
+        axis = _log_axis(np.nanmin([x, y]) - 0.2, np.nanmax([x, y]) + 0.2)
+        panel = LinePanel(figure, place, axis, axis)
+        panel.plot([axis.low, axis.high], [axis.low, axis.high], **GUIDE)
+        crosses = np.array([[x - x_reach, x], [y, y - y_reach], [x + x_reach, x], [y, y + y_reach]])
+        for m, look in enumerate(looks(grid.methods)):
+            panel.segments(*crosses[..., m], color=look["color"], linewidth=0.7)
+            panel.plot(x[:, m], y[:, m], **look)
     return figure
 
 
-def _log_ticks(low: float, high: float) -> list[float]:
-    """A few round numbers whose logarithms lie between these."""
+def _log_axis(low: float, high: float) -> Axis:
+    """An axis of logarithms, labelled with a few round numbers."""
     decades = range(int(low // np.log(10)), int(high // np.log(10)) + 1)
     for steps in ((1, 2, 5), (1, 3), (1,)):
         ticks = [float(f"{step}e{decade}") for decade in decades for step in steps]
         ticks = [tick for tick in ticks if low <= np.log(tick) <= high]
         if 2 <= len(ticks) <= 4:
-            return ticks
-    return [float(f"{tick:.2g}") for tick in np.exp(np.linspace(low, high, 7)[1::2])]
+            break
+    else:
+        ticks = [float(f"{tick:.2g}") for tick in np.exp(np.linspace(low, high, 7)[1::2])]
+    return Axis(low, high, {np.log(tick): f"{tick:g}" for tick in ticks})
 
 
 def spread(grid: Grid, shapes: Shapes, note: str) -> Figure:
     note = f"Marker: median. Thick bar: middle 50%. Thin bar: middle 95%. Grey line: the truth. {note}"
-    figure, panels = _term_panels(grid, _SIZE_LABEL, "Estimate", note, linestyle="none")
+    figure, places = _term_layout(grid, _titles(grid), _SIZE_LABEL, "Estimate", note, linestyle="none")
     absent = np.full(len(QUANTILES), np.nan)
-    looks = canvas.looks(grid.methods, linestyle="none")
-    for axes, term, truth in zip(panels, grid.terms, grid.truth, strict=True):
-        positions = _size_axis(axes, grid, room=0.66)
-        for m, (method, look) in enumerate(zip(grid.methods, looks, strict=True)):
-            low, first, middle, third, high = np.transpose(
-                [shapes.quantiles.get((n, method), {}).get(term, absent) for n in grid.sizes]
-            )
-            x = positions[:, m]
-            bars(axes, x, (low + high) / 2, look, y_reach=(high - low) / 2)
-            bars(axes, x, (first + third) / 2, look, y_reach=(third - first) / 2, width=2.2)
-            axes.plot(x, middle, **look)
-        _guide(axes, truth)
+    sizes, positions = _size_axis(grid, room=0.66)
+    for place, term, truth in zip(places, grid.terms, grid.truth, strict=True):
+        quantiles = np.array(
+            [[shapes.quantiles.get((n, m), {}).get(term, absent) for n in grid.sizes] for m in grid.methods]
+        )
+        if not np.isfinite(quantiles).any():
+            canvas.say(figure, place.box, "no usable fits")
+            continue
+        panel = LinePanel(figure, place, sizes, linear_axis(np.append(quantiles, truth)))
+        panel.level(truth, **GUIDE)
+        for x, own, look in zip(positions.T, quantiles, looks(grid.methods, linestyle="none"), strict=True):
+            low, first, middle, third, high = own.T
+            panel.segments(x, low, x, high, color=look["color"], linewidth=0.7)
+            panel.segments(x, first, x, third, color=look["color"], linewidth=2.2)
+            panel.plot(x, middle, **look)
     return figure
 
 
 def zip_plot(grid: Grid, shapes: Shapes, term: str, note: str) -> Figure:
     """A panel per size and method, in which the intervals are stacked by how badly they miss the truth."""
-    t = grid.terms.index(term)
+    t, columns = grid.terms.index(term), len(grid.methods)
     rows = evenly(range(len(grid.sizes)), _ZIP_SIZES)
-    columns = len(grid.methods)
-    figure, panels = canvas.panels(
-        len(rows) * columns,
+    titles = [
+        f"{method_label(method)}, n = {grid.sizes[s]}" + ("" if np.isnan(share) else f": {share:.1%}")
+        for s in rows
+        for method, share in zip(grid.methods, grid["coverage"][s, :, t], strict=True)
+    ]
+    figure, places = canvas.layout(
+        titles,
         columns,
-        x_label=f"95% interval for {canvas.short(term, 60)}",
+        x_label=f"95% interval for {term}",
         y_label="Centile of the distance from the truth",
-        key=[
-            (label, {"color": colour, "linewidth": 4})
-            for label, colour in (("Covers", _COVERS), ("Misses", _MISSES))
-        ],
+        key=[("Covers", {"color": _COVERS, "linewidth": 4}), ("Misses", {"color": _MISSES, "linewidth": 4})],
         note=f"Intervals at evenly spaced ranks, cut at the edges. Dashed line: 95th centile. {note}",
-        partial=grid.partial,
+        warning=grid.warning,
         height=0.95 if len(rows) > 2 else 1.9,
         left=0.55,
-        gaps=(0.14, 0.58),
+        gap=0.14,
+        title_size=canvas.TICK,
     )
+    for place in places:
+        add_title(figure, place, canvas.TICK)
     for row, s in enumerate(rows):
         stacks = [shapes.intervals.get((grid.sizes[s], method), np.empty((0, 2))) for method in grid.methods]
-        ends = np.concatenate([*stacks, [[grid.truth[t]] * 2]])
-        low, high = (
-            min(np.quantile(ends[:, 0], 0.01), ends[-1, 0]),
-            max(np.quantile(ends[:, 1], 0.99), ends[-1, 0]),
-        )
-        for m, stack in enumerate(stacks):
-            axes = panels[row * columns + m]
-            covered = grid["coverage"][s, m, t]
-            name = canvas.short(method_label(grid.methods[m]), max(6, 84 // columns))
-            axes.set_title(
-                f"{name}\nn = {grid.sizes[s]}" + (f": {covered:.1%}" if len(stack) else ""), fontsize=7
-            )
-            if not len(stack):
-                canvas.say(axes, "no intervals")
-                continue
-            _zip(axes, stack, grid.truth[t])
-            margin = 0.03 * (high - low) or 1.0
-            axes.set(xlim=(low - margin, high + margin), ylim=(0, 100), yticks=[] if m else [5, 50, 95])
-            axes.xaxis.set_major_locator(MaxNLocator(3, prune="both" if columns > 5 else None))
+        _zip_row(figure, places[row * columns : (row + 1) * columns], stacks, grid.truth[t])
     return figure
 
 
-def _zip(axes: Axes, intervals: Floats, truth: float) -> None:
-    centiles = (np.arange(len(intervals)) + 0.5) * 100 / len(intervals)
-    segments = np.stack([intervals, np.column_stack([centiles, centiles])], axis=-1)
-    covers = (intervals[:, 0] <= truth) & (truth <= intervals[:, 1])
-    colours = [_COVERS if hit else _MISSES for hit in covers]
-    axes.add_collection(LineCollection(list(segments), colors=colours, linewidths=0.4), autolim=False)
-    axes.axvline(truth, color="black", linewidth=0.7)
-    axes.axhline(100 * NOMINAL_COVERAGE, color="black", linewidth=0.6, linestyle="--")
+def _zip_row(figure: Figure, places: Sequence[Place], stacks: Sequence[Floats], truth: float) -> None:
+    ends = np.concatenate([*stacks, [[0.0 if np.isnan(truth) else truth] * 2]])
+    lower, upper = (column[np.isfinite(column)] for column in ends.T)
+    x = linear_axis([np.quantile(lower, 0.01), np.quantile(upper, 0.99), truth], 4)
+    for column, (place, stack) in enumerate(zip(places, stacks, strict=True)):
+        if not len(stack):
+            canvas.say(figure, place.box, "no intervals")
+            continue
+        panel = LinePanel(figure, place, x, Axis(0, 100, {} if column else {5: "5", 50: "50", 95: "95"}))
+        centiles = (np.arange(len(stack)) + 0.5) * 100 / len(stack)
+        covers = (stack[:, 0] <= truth) & (truth <= stack[:, 1])
+        for chosen, colour in ((covers, _COVERS), (~covers, _MISSES)):
+            (left, right), y = stack[chosen].clip(x.low, x.high).T, centiles[chosen]
+            panel.segments(left, y, right, y, color=colour, linewidth=0.4)
+        panel.plot([truth, truth], [0, 100], color="black", linewidth=0.7)
+        panel.level(100 * NOMINAL_COVERAGE, color="black", linewidth=0.6, linestyle="--")
 
 
 def evenly(items: Sequence[int], most: int) -> list[int]:
     """At most so many of the items, the first and the last among them."""
-    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+    return [items[i] for i in sorted({round(i) for i in np.linspace(0, len(items) - 1, most)})]
 
 
-def bars(
-    axes: Axes,
-    x: Floats,
-    y: Floats,
-    look: dict[str, Any],
-    x_reach: Floats | float = 0.0,
-    y_reach: Floats | float = 0.0,
-    width: float = 0.7,
-) -> None:
-    """All of a method's bars as one broken line, which draws far quicker than `errorbar`."""
-    ends = np.array([[-1.0], [1.0], [np.nan]])
-    xs, ys = ((centre + ends * reach).ravel(order="F") for centre, reach in ((x, x_reach), (y, y_reach)))
-    axes.plot(xs, ys, color=look["color"], linewidth=width, solid_capstyle="butt")
+def _titles(grid: Grid) -> list[str]:
+    truths = ("no true value" if np.isnan(x) else f"truth {x:.4g}".replace("-", "−") for x in grid.truth)
+    # No-break spaces keep the bracket on one line.
+    return [
+        f"{term} ({truth.replace(' ', chr(160))})" for term, truth in zip(grid.terms, truths, strict=True)
+    ]
 
 
-def _term_panels(grid: Grid, x_label: str, y_label: str, note: str, **look: Any) -> tuple[Figure, list[Axes]]:
-    count = len(grid.terms)
-    figure, panels = canvas.panels(
-        count,
+def _term_layout(
+    grid: Grid, titles: Sequence[str], x_label: str, y_label: str, note: str, **look: Any
+) -> tuple[Figure, list[Place]]:
+    count = len(titles)
+    figure, places = canvas.layout(
+        titles,
         2 if count == 4 else min(count, 3),
         x_label=x_label,
         y_label=y_label,
-        key=canvas.method_key(grid.methods, **look),
+        key=method_key(grid.methods, **look),
         note=note,
-        partial=grid.partial,
+        warning=grid.warning,
         height=1.55 if count > 3 else 2.1,
     )
-    for axes, term, truth in zip(panels, grid.terms, grid.truth, strict=True):
-        known = "no true value" if np.isnan(truth) else f"truth {truth:.4g}".replace("-", "−")
-        axes.set_title(f"{canvas.short(term, 30)}{' ' if len(term) <= 16 else chr(10)}({known})")
-        axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    return figure, panels
+    for place in places:
+        add_title(figure, place)
+    return figure, places
 
 
-def _against_size(axes: Axes, grid: Grid, measure: str, t: int, guide: float) -> None:
-    values, errors = grid[measure][:, :, t], grid[f"{measure}_mcse"][:, :, t]
-    if not np.isfinite(values).any():
-        canvas.say(axes, "not defined" if np.nansum(grid["used"]) else "no usable fits")
-        return
-    positions = _size_axis(axes, grid, room=0.36)
-    for m, look in enumerate(canvas.looks(grid.methods)):
-        bars(axes, positions[:, m], values[:, m], look, y_reach=Z_95 * errors[:, m])
-        axes.plot(positions[:, m], values[:, m], **look)
-    _guide(axes, guide)
-
-
-def _guide(axes: Axes, level: float) -> None:
-    if np.isfinite(level):
-        axes.plot(axes.get_xlim(), [level, level], scalex=False, **GUIDE)
-
-
-def _size_axis(axes: Axes, grid: Grid, room: float) -> Floats:
-    """Label the sizes, and return where each method stands at each: side by side, in `room` of the gap."""
+def _size_axis(grid: Grid, room: float) -> tuple[Axis, Floats]:
+    """The axis of sizes, and each method's position at each size: side by side, within `room` of the gap."""
     centres = np.log(grid.sizes)
     gap = float(np.median(np.diff(centres))) if len(centres) > 1 else 1.0
     low, high = centres[0] - gap / 2, centres[-1] + gap / 2
-    labelled = _uncrowded(centres, (high - low) * (len(str(grid.sizes[-1])) + 0.5) / 31)
-    axes.set_xticks(centres[labelled], [str(grid.sizes[s]) for s in labelled])
-    axes.set_xlim(low, high)
+    ticks = dict(zip(centres, map(str, grid.sizes), strict=True))
     count = len(grid.methods)
     gap = max(gap / 2, min(np.diff(centres), default=gap))
-    return centres[:, None] + (np.arange(count) - (count - 1) / 2) * room * gap / max(1, count - 1)
-
-
-def _uncrowded(centres: Sequence[float] | Floats, least_gap: float) -> list[int]:
-    kept = [len(centres) - 1]
-    for s in reversed(range(len(centres) - 1)):
-        if centres[kept[0]] - centres[s] >= least_gap:
-            kept.insert(0, s)
-    return kept
+    offsets = (np.arange(count) - (count - 1) / 2) * room * gap / max(1, count - 1)
+    return Axis(low, high, ticks), centres[:, None] + offsets

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simstudy.estimators.catalogue import METHODS
 from simstudy.model.arrays import Floats
+from simstudy.report.methods import method_rank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,13 +18,9 @@ REFERENCE = "whole"
 PARTIAL = "PARTIAL RUN: some of the replicates that were asked for are missing."
 
 
-def method_label(method: str) -> str:
-    return METHODS[method].label if method in METHODS else method
-
-
-def method_rank(method: str) -> int:
-    """The built-in methods come in the paper's order, and users' own after them."""
-    return list(METHODS).index(method) if method in METHODS else len(METHODS)
+def partial_notes(partial: Iterable[bool]) -> list[str]:
+    """The warning that a table carries if any of its rows is from a partial run."""
+    return [PARTIAL] if any(partial) else []
 
 
 @dataclass(frozen=True)
@@ -59,6 +55,10 @@ class Grid:
     def truth(self) -> Floats:
         """Per term."""
         return np.fmax.reduce(self["truth"], axis=(0, 1))
+
+    @property
+    def warning(self) -> str:
+        return PARTIAL if self.partial else ""
 
     def only(self, terms: Sequence[str]) -> Grid:
         kept = [self.terms.index(term) for term in terms]

@@ -3,32 +3,40 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from simstudy.errors import SettingsError, StoreError
-from simstudy.files import existing, make_folder, write_text
-from simstudy.report import drawing, escape, page
+from simstudy.errors import SettingsError
+from simstudy.files import check_overwriting, has_mark, make_folder
+from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
+from simstudy.report.methods import method_label
+from simstudy.report.page import Report
 from simstudy.report.runs import results, tables
-from simstudy.report.runs.build import extent, heading, left_out, terminal_width, write_tables
-from simstudy.report.runs.grid import PARTIAL, Grid, method_label
+from simstudy.report.runs.grid import PARTIAL, Grid
 from simstudy.report.runs.results import RunSummary
-from simstudy.report.table import Cell, Column, Table, as_text, paragraph
+from simstudy.report.runs.words import extent, heading, left_out
+from simstudy.report.tabular import Cell, Column, Table
+from simstudy.report.terminal import as_text, paragraph, terminal_width
 from simstudy.simulation.measures import LABELS
 
 MEASURES = ("bias", "mse", "coverage", "rejection")
-_FILES = [*results.FILES.values(), "table.md", "table.tex", "report.html"]
-_FIGURE = "runs"
+_FILES = [*results.FILES.values(), "table.md", "table.tex", "report.html", "runs.png", "runs.pdf"]
 _LONGEST_LABEL = 40
 
 
-def build(folders: list[Path], out: Path, term: str | None) -> str:
-    folders = list({folder.resolve(): folder for folder in folders}.values())
+def compare(folders: Iterable[Path], out: Path, term: str | None = None) -> str:
+    """Summarise and plot several runs together in `out`, and return the text for the terminal."""
+    return prepare(folders, out, term).write()
+
+
+def prepare(folders: Iterable[Path], out: Path, term: str | None = None) -> Report:
+    """Write the comparison's summaries and tables, which needs no matplotlib."""
+    folders, out = list({folder.resolve(): folder for folder in map(Path, folders)}.values()), Path(out)
     if not folders:
         raise SettingsError("Give the folders of the runs to compare.")
     _check_destination(out)
@@ -37,11 +45,7 @@ def build(folders: list[Path], out: Path, term: str | None) -> str:
     terms = _terms(runs, term)
     make_folder(out)
 
-    # The summary comes first, because `_check_destination` knows this folder by it.
-    for part, name in results.FILES.items():
-        frames = {label: getattr(run, part) for label, run in runs.items()}
-        filled = {label: frame for label, frame in frames.items() if len(frame)} or frames
-        escape.write_csv(pd.concat(filled, names=["run"]).reset_index("run"), out / name)
+    results.write({part: _stacked(runs, part) for part in results.FILES}, out)
 
     title = f"{len(runs)} runs compared" if len(runs) > 1 else "One run"
     partial = [label for label, run in runs.items() if run.manifest.partial]
@@ -59,36 +63,34 @@ def build(folders: list[Path], out: Path, term: str | None) -> str:
         (grids, MEASURES, note),
         title,
         together.title + ".",
-        out / _FIGURE,
+        out.absolute() / "runs",
     )
-    html = page.render(
-        "several.html",
-        title=title,
-        partial="".join(warning),
-        figure=(figure, drawing.draw(figure)),
-        together=together,
-        runs=[_section(label, run, counts) for (label, run), counts in zip(runs.items(), fits, strict=True)],
-    )
-    write_text(out / "report.html", html)
-
+    context = {
+        "title": title,
+        "partial": "".join(warning),
+        "together": together,
+        "runs": [
+            _section(label, run, counts) for (label, run), counts in zip(runs.items(), fits, strict=True)
+        ],
+    }
     width = terminal_width()
     ending = "\n".join(paragraph(text, width, indent="    ") for text in facts + warning)
-    return f"{as_text(together, width, block_headings=True)}\n\n{ending}"
+    text = f"{as_text(together, width, block_headings=True)}\n\n{ending}"
+    return Report(text, [figure], out / "report.html", "several.html", context)
 
 
 def _check_destination(out: Path) -> None:
-    """The files have the names of a run's own, so only an earlier comparison may be overwritten."""
-    found = [path.name for path in existing(out, ("manifest.json", *_FILES))]
-    if not found:
-        return
-    summary = out / results.FILES["summary"]
-    if summary.is_file() and "manifest.json" not in found:
-        with summary.open("rb") as file:
-            if file.readline(100).startswith(b"run,scenario,"):
-                return
-    raise StoreError(
-        f"{out} already holds other results ({found[0]}). Give the comparison a folder of its own."
+    """Only an earlier comparison may be overwritten. It is known by its summary, which is written first."""
+    targets = [out / name for name in ("manifest.json", *_FILES)]
+    check_overwriting(
+        targets, lambda _: has_mark(out / "summary.csv", "run,scenario,n,method,term,"), "--out"
     )
+
+
+def _stacked(runs: dict[str, RunSummary], part: str) -> pd.DataFrame:
+    frames = {label: run.frames[part] for label, run in runs.items()}
+    filled = {label: frame for label, frame in frames.items() if len(frame)} or frames
+    return pd.concat(filled, names=["run"]).reset_index("run")
 
 
 def labels(folders: list[Path], runs: list[RunSummary]) -> list[str]:
@@ -148,8 +150,9 @@ def _together(runs: dict[str, RunSummary], terms: dict[str, str]) -> Table:
     for label, run in runs.items():
         grid = Grid.of(run.summary).only([terms[label]])
         wide = tables.performance(grid, MEASURES, "")
+        used = [[tables.number(count, 0) for count in counts] for counts in grid["used"][:, :, 0]]
         rows = [
-            [Cell(""), Cell("" if m else str(n)), Cell(method_label(method)), Cell(_used(grid, s, m))]
+            [Cell(""), Cell("" if m else str(n)), Cell(method_label(method)), Cell(used[s][m])]
             + [replace(cell, bold=False) for cell in wide.blocks[s][0][3 + m :: len(grid.methods)]]
             for s, n in enumerate(grid.sizes)
             for m, method in enumerate(grid.methods)
@@ -159,10 +162,6 @@ def _together(runs: dict[str, RunSummary], terms: dict[str, str]) -> Table:
         blocks.append(rows)
     title = f"Performance for {tables.listed(dict.fromkeys(terms.values()))}"
     return Table(title, columns, blocks, ["Monte Carlo standard errors in brackets."], stubs=3)
-
-
-def _used(grid: Grid, s: int, m: int) -> str:
-    return tables.number(grid["used"][s, m, 0], 0)
 
 
 def _facts(run: RunSummary) -> str:
@@ -178,5 +177,5 @@ def _section(label: str, run: RunSummary, fits: Table) -> dict[str, Any]:
         "label": label,
         "facts": f"{heading(run).rstrip('.')}. {_facts(run)}",
         "manifest": run.manifest,
-        "tables": [performance, fits, *tests],
+        "tables": [*tables.arms(run.manifest), performance, *tables.effects(run.effects), fits, *tests],
     }

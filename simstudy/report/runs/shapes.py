@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simstudy.model.arrays import Bools, Floats
+from simstudy.model.arrays import Floats
 
 if TYPE_CHECKING:
     from simstudy.report.runs.stored import Manifest, Replicates
@@ -23,18 +23,17 @@ class Shapes:
     quantiles: dict[tuple[int, str], dict[str, Floats]] = field(default_factory=dict)  # per term
     intervals: dict[tuple[int, str], Floats] = field(default_factory=dict)  # of the main term; see `ranked`
 
-    def add(self, fits: Replicates, usable: Bools, manifest: Manifest) -> None:
+    def add(self, fits: Replicates, manifest: Manifest) -> None:
+        usable = fits.usable
         if not usable.any():
             return
         key = fits.n, fits.method
-        self.quantiles[key] = {
-            term: np.quantile(estimate[usable], QUANTILES)
-            for term, estimate in zip(manifest.truth, fits.estimate, strict=True)
-        }
+        quantiles = np.quantile(fits.estimate[:, usable], QUANTILES, axis=1)
+        self.quantiles[key] = dict(zip(manifest.truth, quantiles.T, strict=True))
         t = list(manifest.truth).index(manifest.main_term)
         truth = manifest.truth[manifest.main_term]
         intervals = np.column_stack([fits.lower[t, usable], fits.upper[t, usable]])
-        if not np.isnan(truth) and np.isfinite(intervals).all():
+        if not np.isnan(truth) and not np.isnan(intervals).any():
             self.intervals[key] = ranked(intervals, truth)
 
 
@@ -43,6 +42,9 @@ def ranked(intervals: Floats, truth: float) -> Floats:
     lower, upper = intervals.T
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = np.nan_to_num(np.abs(lower + upper - 2 * truth) / (upper - lower))
+    # An unbounded interval has no centre, so it ranks first if it covers and last if it misses.
+    covers = (lower <= truth) & (truth <= upper)
+    distance = np.where(np.isfinite(intervals).all(axis=1), distance, np.where(covers, 0.0, np.inf))
     shown = min(ZIP_INTERVALS, len(intervals))
     ranks = ((np.arange(shown) + 0.5) * len(intervals) / shown).astype(int)
     return intervals[np.argsort(distance, kind="stable")[ranks]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,9 +17,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.errors import StoreError
-from simstudy.model.arrays import Floats, Ints
-from simstudy.model.status import ERROR, STATUSES
-from simstudy.report.runs.grid import method_rank
+from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.status import BOUNDARY, ERROR, STATUSES
+from simstudy.report.methods import method_rank
 
 _NUMBERS = ("estimate", "se", "lower", "upper")
 
@@ -33,6 +34,9 @@ class Manifest:
     treatment: str | None
     truth: dict[str, float]
     missingness_truth: dict[str, float]
+    effects_truth: dict[str, float]
+    effects_null: dict[str, float]
+    implied: dict[str, Any] | None  # each arm's level probabilities and missing rate; version 0.1 lacks it
     covariates: list[dict[str, str]]
     words: list[str]
     formulas: list[dict[str, str]]
@@ -49,6 +53,13 @@ class Manifest:
         """The term to show where there is room for only one."""
         return self.treatment if self.treatment in self.truth else [*self.slopes, *self.truth][0]
 
+    @property
+    def main_terms(self) -> list[str]:
+        """That term and the other levels of its factor, as `arm[low]` and `arm[high]`."""
+        factor = re.fullmatch(r"([^\[]+)\[.*\]", self.main_term)
+        pattern = rf"{re.escape(factor[1])}\[[^\]]*\]" if factor else ""
+        return [term for term in self.truth if term == self.main_term or re.fullmatch(pattern, term)]
+
 
 @dataclass(frozen=True)
 class Replicates:
@@ -62,6 +73,10 @@ class Replicates:
     se: Floats
     lower: Floats
     upper: Floats
+
+    @property
+    def usable(self) -> Bools:
+        return self.status <= BOUNDARY
 
 
 @contextmanager
@@ -93,6 +108,9 @@ def read_manifest(folder: Path) -> Manifest:
             **{key: description[key] for key in ("covariates", "words", "formulas")},
             truth=_truth(description["truth"]),
             missingness_truth=_truth(description["missingness_truth"]),
+            effects_truth=_truth(description.get("effects_truth", {})),
+            effects_null=dict(description.get("effects_null", {})),
+            implied=description.get("implied"),
             settings=dict(manifest["settings"]),
             versions=dict(manifest["versions"]),
             partial=bool(manifest["partial"]),

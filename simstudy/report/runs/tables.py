@@ -11,14 +11,18 @@ import numpy as np
 
 from simstudy.model.arrays import Floats
 from simstudy.model.status import STATUSES, USABLE
-from simstudy.report.runs.grid import PARTIAL, REFERENCE, Grid, method_label, method_rank
-from simstudy.report.table import Cell, Column, Table
+from simstudy.report.methods import method_label, method_rank
+from simstudy.report.runs.grid import PARTIAL, REFERENCE, Grid, partial_notes
+from simstudy.report.tabular import Cell, Column, Table
 from simstudy.simulation.measures import LABELS, NOMINAL_COVERAGE
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from simstudy.report.runs.stored import Manifest
+
 PAPER_MEASURES = ("mean", "abs_bias", "mse", "coverage")
+KEY_MEASURES = ("bias", "coverage", "rejection")
 NO_VALUE = "-"
 CAUSES = {
     "empty_level": "a level of the response is absent from the fit",
@@ -54,7 +58,7 @@ def decimals_for(value: float, figures: int, at_least: int = 0) -> int:
     return max(at_least, figures - 1 - int(f"{value:.{figures - 1}e}".partition("e")[2]))
 
 
-def error(mcse: float, figures: int = 2, most_decimals: int = 7) -> str:
+def standard_error(mcse: float, figures: int = 2, most_decimals: int = 7) -> str:
     return number(mcse, decimals_for(mcse, figures), most_decimals)
 
 
@@ -100,11 +104,11 @@ def _performance_cells(grid: Grid, measures: Sequence[str], s: int, t: int, ters
         texts = [number(value, _decimals(measure, value, in_own_units), most) for value in values]
         if terse:
             cells += map(Cell, texts)
-            cells += [] if measure == "mean" else [Cell(error(np.fmax.reduce(errors), 1, most))]
+            cells += [] if measure == "mean" else [Cell(standard_error(np.fmax.reduce(errors), 1, most))]
             continue
         best = _best(measure, grid.methods, texts, grid["used"][s, :, t])
         cells += [
-            Cell(text, "" if text == NO_VALUE else error(mcse), bold=method in best)
+            Cell(text, "" if text == NO_VALUE else standard_error(mcse), bold=method in best)
             for method, text, mcse in zip(grid.methods, texts, errors, strict=True)
         ]
     return cells
@@ -132,10 +136,10 @@ def _best(measure: str, methods: list[str], texts: list[str], used: Floats) -> l
 
 
 def _performance_notes(grid: Grid, measures: Sequence[str], terse: bool) -> list[str]:
-    notes = [PARTIAL] * grid.partial
+    notes = partial_notes([grid.partial])
     contenders = [method_label(method) for method in grid.methods if method not in _NO_CONTENDERS]
     if terse:
-        notes.append("MCSE: the row's largest Monte Carlo error; a mean's is that of its bias.")
+        notes.append("MCSE: the row's largest Monte Carlo standard error. A mean has that of its bias.")
     elif len(contenders) > 1 and set(measures) & set(_IDEALS):
         notes.append(f"The best of {listed(contenders)} is in bold, however small its lead.")
     if "mi_hotdeck" in grid.methods:
@@ -143,6 +147,38 @@ def _performance_notes(grid: Grid, measures: Sequence[str], terse: bool) -> list
     if any(np.isnan(grid[f"{measure}_mcse"]).any() for measure in measures):
         notes.append("A dash: too few usable fits, or a measure that is not defined for the term or method.")
     return notes
+
+
+def effects(summary: pd.DataFrame, terse: bool = False) -> list[Table]:
+    """The marginal effects' performance; no table if the run has none."""
+    if summary.empty:
+        return []
+    table = performance(Grid.of(summary), KEY_MEASURES, "Marginal effects", terse)
+    note = (
+        "Each effect compares an arm with the reference arm. The rejection rate is the share of intervals "
+        "that exclude the value of no effect: 0.5 for a win probability, 1 for win odds, 0 for a difference."
+    )
+    lost = (summary["reps"] - summary["used"]).groupby([summary["method"], summary["n"]]).max()
+    counts = [f"{method_label(m)} {count:,}" for m, count in lost.groupby("method").sum().items() if count]
+    if counts:
+        note += f" Fits with no effects, left out: {', '.join(counts)}."
+    return [replace(table, notes=[*table.notes, note])]
+
+
+def arms(manifest: Manifest) -> list[Table]:
+    """What the design implies for each arm; no table if the run did not record it."""
+    if not (implied := manifest.implied):
+        return []
+    columns = [Column("Arm", words=True), Column("Missing")]
+    columns += [Column(level, f"Level of {manifest.response}") for level in implied["levels"]]
+    rows = [
+        [Cell(arm), *(Cell(percent(share)) for share in (missing, *levels))]
+        for arm, missing, levels in zip(
+            implied["arms"], implied["missing_rates"], implied["probabilities"], strict=True
+        )
+    ]
+    note = "The levels' probabilities are those of all subjects, before any response is lost."
+    return [Table("What the design implies", columns, [rows], [note], stubs=1)]
 
 
 def apart(table: Table) -> list[Table]:
@@ -181,13 +217,14 @@ def fits(failures: pd.DataFrame, title: str = "Fits used and left out", terse: b
                 for r, (n, row) in enumerate(rows)
             ]
         )
-    notes = [PARTIAL] * bool(failures["partial"].any())
-    notes += [f"{cause}: {CAUSES[cause]}." for cause in causes]
-    return Table(title, columns, blocks, notes + [BOUNDARY_NOTE] * bool(failures["boundary"].any()))
+    notes = partial_notes(failures["partial"]) + [f"{cause}: {CAUSES[cause]}." for cause in causes]
+    if failures["boundary"].any():
+        notes.append(BOUNDARY_NOTE)
+    return Table(title, columns, blocks, notes)
 
 
 def nonignorable_test(missingness: pd.DataFrame, response: str) -> list[Table]:
-    """The Wald test of the response's coefficient; no table if no method estimated it."""
+    """The test of the response's coefficient; no table if no method estimated it."""
     rows = missingness[missingness["term"] == response]
     if rows.empty:
         return []
@@ -205,29 +242,15 @@ def nonignorable_test(missingness: pd.DataFrame, response: str) -> list[Table]:
         ]
         for method, own in rows.groupby("method", sort=False)
     ]
-    notes = [PARTIAL] * bool(rows["partial"].any()) + [
-        f"Wald test at the 5% level that the coefficient of {response} in the missingness model is 0; "
-        "Monte Carlo standard errors in brackets. A boundary fit, a failed fit and a sample with nothing "
-        "missing give no test: among all fits they count as not rejecting."
+    notes = [
+        *partial_notes(rows["partial"]),
+        f"A fit rejects when its 95% interval for the coefficient of {response} in the missingness model "
+        "excludes 0. That is Wald's interval for EM and Firth, the likelihood ratio's for Profile, and the "
+        "posterior's for Bayes. A failed fit, a sample with nothing missing, and a boundary fit of EM or "
+        "Firth give no test: among all fits they count as not rejecting. MCSEs are in brackets.",
     ]
     return [Table("Test for nonignorable missingness", columns, blocks, notes)]
 
 
 def _with_error(row: dict, name: str) -> Cell:
-    return Cell(number(row[name], 3), "" if isnan(row[name]) else error(row[f"{name}_mcse"]))
-
-
-def missing_rate(summary: pd.DataFrame) -> str:
-    """A sentence with the realised share of missing responses."""
-    fullest = summary.sort_values("reps", kind="stable").groupby("n").tail(1).sort_values("n")
-    rates = [
-        f"{percent(rate)} at n = {n}" for n, rate in zip(fullest["n"], fullest["missing_rate"], strict=True)
-    ]
-    return f"Responses missing: {', '.join(rates)}."
-
-
-def replicates(failures: pd.DataFrame) -> str:
-    least, most = failures["reps"].min(), failures["reps"].max()
-    return (
-        f"{least:,} to {most:,} replicates" if least < most else f"{most:,} replicate{'s' * int(most != 1)}"
-    )
+    return Cell(number(row[name], 3), "" if isnan(row[name]) else standard_error(row[f"{name}_mcse"]))

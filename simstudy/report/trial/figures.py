@@ -19,6 +19,7 @@ from simstudy.model.confidence import LOGLIK_DROP_95
 from simstudy.model.fits import Fit
 from simstudy.model.status import USABLE
 from simstudy.report import canvas
+from simstudy.report.methods import looks, method_key
 from simstudy.trial.data import Trial
 
 MOST_PANELS = 23  # effects in the sensitivity plot; the file has them all
@@ -31,23 +32,25 @@ _TIPPING: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 
 
 def forest_plot(trial: Trial, frames: Mapping[str, pd.DataFrame]) -> Figure:
     steps = _steps(trial)
-    row_height = min(0.14 * len(frames) + 0.14, 40 / len(steps))
+    labels = [canvas.wrap(label, 2.6, canvas.TICK) for label in _labels(trial)]
+    row_height = min(max(0.14 * len(frames) + 0.14, *map(canvas.text_height, labels)), 40 / len(steps))
     unbounded = any(
         np.isinf(frame.loc[list(trial.slopes), ["lower", "upper"]]).any(axis=None)
         for frame in frames.values()
     )
-    note = "Lines are 95% intervals." + " One that reaches the edge is unbounded." * unbounded
-    failed = [method for method, frame in frames.items() if frame.estimate.isna().all()]
+    note = "Lines are 95% intervals."
+    if unbounded:
+        note += " One that reaches the edge is unbounded."
+    if failed := [method for method, frame in frames.items() if frame.estimate.isna().all()]:
+        note += f" No estimates from: {', '.join(failed)}."
     figure, (axes,) = canvas.panels(
+        [""],
         1,
-        1,
-        x_label=f"Odds ratio for a {trial.direction} {canvas.short(trial.response, 40)} (log scale)",
-        y_label="",
-        key=canvas.method_key(list(frames), linestyle="-"),
-        note=note + (f" No estimates from: {', '.join(failed)}." if failed else ""),
-        partial=False,
+        x_label=f"Odds ratio for a {trial.direction} {trial.response} (log scale)",
+        key=method_key(list(frames), linestyle="-"),
+        note=note,
         height=max(row_height * len(steps), 0.8),
-        left=0.3 + 0.056 * min(48, max(len(label) for label in _labels(trial))),
+        left=0.2 + max(canvas.text_width(label, canvas.TICK) for label in labels),
     )
     values = {
         method: frame.loc[list(trial.slopes), ["lower", "estimate", "upper"]].to_numpy().T * steps
@@ -55,7 +58,7 @@ def forest_plot(trial: Trial, frames: Mapping[str, pd.DataFrame]) -> Figure:
     }
     limits = _limits(np.array(list(values.values())))
     rows = np.arange(len(steps))
-    for i, (method, look) in enumerate(zip(frames, canvas.looks(list(frames)), strict=True)):
+    for i, (method, look) in enumerate(zip(frames, looks(list(frames)), strict=True)):
         lower, estimate, upper = values[method]
         heights = rows + 0.7 * ((i + 0.5) / len(frames) - 0.5)
         axes.hlines(
@@ -67,7 +70,7 @@ def forest_plot(trial: Trial, frames: Mapping[str, pd.DataFrame]) -> Figure:
         axes.axhline(row - 0.5, color="0.9", linewidth=0.5, zorder=0)
     axes.axvline(0, **canvas.GUIDE)
     axes.set(xlim=limits, ylim=(len(steps) - 0.5, -0.5))
-    axes.set_yticks(rows, [canvas.short(label, 48) for label in _labels(trial)])
+    axes.set_yticks(rows, labels)
     axes.tick_params(axis="y", length=0)
     _odds_ratio_ticks(axes.xaxis, limits, 9)
     return figure
@@ -82,37 +85,38 @@ def sensitivity_plot(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Seq
         for i, mode in enumerate(modes)
         if mode.status in USABLE and grid[0] <= mode.estimate[-1] <= grid[-1]
     ]
-    key = [("missing at random", _AT_RANDOM), *[("tipping point", _TIPPING)] * (not tipping.empty)]
+    key = [("missing at random", _AT_RANDOM)]
+    if not tipping.empty:
+        key.append(("tipping point", _TIPPING))
     for name, look in (("EM's estimate", _ESTIMATE), ("another mode", _OTHER_MODE)):
-        key += [(name, look)] * any(own is look for _, own in marked)
+        if any(own is look for _, own in marked):
+            key.append((name, look))
     note = (
-        "Bands are 95% intervals with α_y held fixed. Above the grey line of the first panel lie the values "
-        "of α_y that the data allow at the 5% level, if the model holds."
+        f"Odds ratios are for a {trial.direction} {trial.response}. Bands are 95% intervals with α_y held "
+        "fixed. Above the grey line of the first panel lie the values of α_y that the data allow at the 5% "
+        "level, if the model holds."
     )
     if len(slopes) < len(trial.slopes):
         note += f" Only the first {MOST_PANELS} effects are shown."
-    columns = 2 if len(slopes) in (0, 1, 3) else 3
-    response = canvas.short(trial.response, 24)
     figure, (first, *others) = canvas.panels(
-        1 + len(slopes),
-        columns,
-        x_label=f"α_y: log odds of being missing, per level toward a {trial.direction} {response}",
-        y_label=f"Odds ratio for a {trial.direction} {canvas.short(trial.response, 12)}" * bool(slopes),
+        ["Profile log-likelihood", *_labels(trial)[:MOST_PANELS]],
+        2 if len(slopes) in (0, 1, 3) else 3,
+        x_label=f"α_y: log odds of being missing, per level toward a {trial.direction} {trial.response}",
         key=key,
         note=note,
-        partial=False,
+        gap=0.72,
     )
     highest = sensitivity.highest(modes)
     first.plot(grid, sensitivity.logliks - highest, color=_BLUE)
     first.axhline(-LOGLIK_DROP_95, **canvas.GUIDE)
-    first.set_title("Profile log-likelihood (top = 0)")
+    first.set_ylabel("Log-likelihood − maximum")
     for mode, look in marked:
         first.plot(mode.estimate[-1], mode.loglik - highest, **look)
 
     terms = trial.parameters().term
-    for axes, k, step, label in zip(others, slopes, _steps(trial), _labels(trial), strict=False):
+    for axes, k, step in zip(others, slopes, _steps(trial), strict=False):
         _effect_panel(axes, sensitivity, k, step)
-        axes.set_title(canvas.short(label, 96 // columns))
+        axes.set_ylabel("Odds ratio")
         for mode, look in marked:
             axes.plot(mode.estimate[-1], mode.estimate[k] * step, **look)
         for value in tipping.alpha_y[tipping.term == terms[k]]:

@@ -15,8 +15,8 @@ from simstudy.model.fits import Fit
 from simstudy.model.sample import MISSING
 from simstudy.model.status import USABLE
 from simstudy.remarks import Remarks, counted, listing, shown
-from simstudy.report import table as layout
-from simstudy.report.table import Cell, Column, Table
+from simstudy.report import terminal
+from simstudy.report.tabular import Cell, Column, Table
 from simstudy.trial.data import Trial
 
 Frames = Mapping[str, pd.DataFrame]  # each method's estimates
@@ -206,10 +206,10 @@ def tipping_table(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Sequen
 
 def as_text(trial: Trial, tables: Sequence[Table], remarks: Remarks, width: int) -> str:
     def lines(texts: Sequence[str], prefix: str = "") -> str:
-        return "\n".join(layout.paragraph(prefix + text, width, "  " * bool(prefix)) for text in texts)
+        return "\n".join(terminal.paragraph(prefix + text, width, "  " * bool(prefix)) for text in texts)
 
     parts = [lines([trial.formula, *description(trial)])]
-    parts += [layout.as_text(t, width) if t.rows else lines([t.title, *t.notes]) for t in tables]
+    parts += [terminal.as_text(t, width) if t.rows else lines([t.title, *t.notes]) for t in tables]
     parts += [lines(remarks.notes, "Note: "), lines(remarks.warnings, "Warning: ")]
     return "\n\n".join(filter(None, parts))
 

@@ -1,0 +1,121 @@
+"""Tables as a Markdown document, and as a LaTeX document that pdflatex compiles as it is.
+
+In LaTeX, a table too wide or too long for a page is cut into parts. The parts are plain tabulars: unlike a
+longtable, they need no second pass and can be pasted into any manuscript.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from simstudy.files import write_text
+from simstudy.report import escape
+from simstudy.report.tabular import Cell, Table, lines
+
+# Roughly what a page holds, in characters and lines. LaTeX scales down a part that is wider all the same.
+_PAGE_WIDTH, _PAGE_LINES, _LONGEST_CELL = 168, 46, 72
+
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[a4paper,landscape,margin=15mm,footskip=8mm]{geometry}
+\usepackage{graphicx}
+\IfFileExists{booktabs.sty}{\usepackage{booktabs}}{%
+  \def\toprule{\hline}\def\midrule{\hline}\def\bottomrule{\hline}%
+  \def\addlinespace{\noalign{\smallskip}}\def\cmidrule(##1){\cline}}
+\setlength{\tabcolsep}{3pt}
+\newsavebox{\cells}
+\newenvironment{result}[1]
+  {\par\penalty0\bigskip\begin{minipage}{\textwidth}\raggedright\small
+   \textbf{Table \thetable.} #1\par\smallskip\scriptsize\begin{lrbox}{\cells}}
+  {\end{lrbox}\resizebox{\ifdim\width>\textwidth\textwidth\else\width\fi}{!}{\usebox{\cells}}\end{minipage}\par}
+\begin{document}
+\raggedright"""
+
+
+def write_tables(stem: Path, title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> None:
+    """Write `<stem>.md` and `<stem>.tex`."""
+    write_text(stem.with_suffix(".md"), markdown(title, paragraphs, tables))
+    write_text(stem.with_suffix(".tex"), latex(title, paragraphs, tables))
+
+
+def markdown(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> str:
+    parts = [f"# {escape.markdown(title)}", *map(escape.markdown, paragraphs)]
+    for table in tables:
+        labels = [escape.markdown(": ".join(filter(None, (c.group, c.label)))) for c in table.columns]
+        rules = ["---" if column.words else "--:" for column in table.columns]
+        rows = [labels, rules, *([_markdown_cell(cell) for cell in row] for row in table.rows)]
+        body = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        parts += [f"## {escape.markdown(table.title)}", body, *map(escape.markdown, table.notes)]
+    return "\n\n".join(parts) + "\n"
+
+
+def _markdown_cell(cell: Cell) -> str:
+    text = escape.markdown(cell.text)
+    return (f"**{text}**" if cell.bold else text) + escape.markdown(cell.suffix)
+
+
+def latex(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> str:
+    body = [rf"\section*{{\raggedright {_words(title)}}}", *map(_words, paragraphs)]
+    for table in tables:
+        narrow = table.cut(table.widths(_LONGEST_CELL), _PAGE_WIDTH)
+        parts = [page for part in narrow for page in _pages(part)]
+        body.append(r"\stepcounter{table}")
+        for number, part in enumerate(parts, start=1):
+            suffix = f" (part {number} of {len(parts)})" if len(parts) > 1 else ""
+            caption = " ".join([f"{table.title}{suffix}.", *table.notes])
+            body.append(
+                "\n".join([rf"\begin{{result}}{{{_words(caption)}}}", *_tabular(part), r"\end{result}"])
+            )
+    return "\n\n".join([_PREAMBLE, *body, r"\end{document}"]) + "\n"
+
+
+def _pages(table: Table) -> list[Table]:
+    """The table with its cells wrapped, a page at a time. A block too long for a page is named again."""
+    pages: list[list[list[list[Cell]]]] = [[]]
+    for block in table.blocks:
+        rows = lines(block, _LONGEST_CELL)
+        for start in range(0, len(rows), _PAGE_LINES):
+            piece = rows[start : start + _PAGE_LINES]
+            if not piece[0][0].text:
+                piece[0][0] = rows[0][0]
+            if pages[-1] and sum(len(each) + 0.5 for each in pages[-1]) + len(piece) > _PAGE_LINES:
+                pages.append([])
+            pages[-1].append(piece)
+    return [replace(table, blocks=blocks) for blocks in pages]
+
+
+def _tabular(table: Table) -> Iterator[str]:
+    alignments = "".join("l" if column.words else "r" for column in table.columns)
+    yield rf"\begin{{tabular}}{{{alignments}}}"
+    yield r"\toprule"
+    if named := [at for name, at in table.groups if name]:
+        spans = (rf"\multicolumn{{{len(at)}}}{{c}}{{{escape.latex(name)}}}" for name, at in table.groups)
+        yield " & ".join(spans) + r" \\"
+        yield "".join(rf"\cmidrule(lr){{{at[0] + 1}-{at[-1] + 1}}}" for at in named)
+    yield from map(_latex_row, lines([table.labels], _LONGEST_CELL))
+    yield r"\midrule"
+    yield "\n\\addlinespace\n".join("\n".join(map(_latex_row, block)) for block in table.blocks)
+    yield r"\bottomrule"
+    yield r"\end{tabular}"
+
+
+def _latex_row(row: list[Cell]) -> str:
+    return " & ".join(map(_latex_cell, row)) + r" \\"
+
+
+def _latex_cell(cell: Cell) -> str:
+    text = _text(cell.text)
+    return (rf"\textbf{{{text}}}" if cell.bold else text) + _text(cell.suffix)
+
+
+def _text(text: str) -> str:
+    """Numbers get a true minus sign, and need no other escape."""
+    return text.replace("-", "$-$") if re.fullmatch(r"[-0-9.,e ()]*", text) else escape.latex(text)
+
+
+def _words(text: str) -> str:
+    """Escaped text, in which a very long word may be broken at the end of a line."""
+    words = (re.findall(".{1,24}", word) for word in escape.plain(text).split())
+    return " ".join(r"\allowbreak{}".join(map(escape.latex, pieces)) for pieces in words)

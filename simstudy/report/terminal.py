@@ -1,0 +1,66 @@
+"""Tables and paragraphs for the terminal."""
+
+from __future__ import annotations
+
+import shutil
+import textwrap
+from collections.abc import Iterator
+from dataclasses import replace
+
+import wcwidth
+
+from simstudy.report import escape
+from simstudy.report.tabular import Cell, Table, lines
+
+
+def terminal_width() -> int:
+    return max(60, shutil.get_terminal_size((100, 24)).columns)
+
+
+def paragraph(text: str, width: int, indent: str = "") -> str:
+    glued = escape.plain(text).replace(" = ", "\0=\0")  # so that "n = 60" stays on one line
+    return textwrap.fill(glued, width, subsequent_indent=indent, break_on_hyphens=False).replace("\0", " ")
+
+
+def as_text(table: Table, width: int, block_headings: bool = False) -> str:
+    """The table in parts that fit the width. `block_headings` puts the first column above each block."""
+    headings = [""] * len(table.blocks)
+    if block_headings:
+        headings = [f"{table.columns[0].label} = {block[0][0].text}" for block in table.blocks]
+        table = replace(table.keeping(range(1, len(table.columns))), stubs=table.stubs - 1)
+    longest = width // 3
+    parts = table.cut(_widths(table, longest), width)
+    body = "\n\n".join("\n".join(map(str.rstrip, _lines(part, longest, headings, width))) for part in parts)
+    return "\n".join([paragraph(table.title, width), body, *(paragraph(n, width) for n in table.notes)])
+
+
+def _widths(table: Table, longest: int) -> list[int]:
+    return [width + len(gap) - 1 for width, gap in zip(table.widths(longest), _gaps(table), strict=True)]
+
+
+def _gaps(table: Table) -> list[str]:
+    """The space after each column, which is wider between groups than within one."""
+    within = {c for name, positions in table.groups if name for c in positions[:-1]}
+    return [" " if c in within else "  " for c in range(len(table.columns))]
+
+
+def _lines(table: Table, longest: int, headings: list[str], width: int) -> Iterator[str]:
+    widths, gaps = _widths(table, longest), _gaps(table)
+
+    def line(cells: list[Cell]) -> str:
+        return "".join(
+            wcwidth.ljust(cell.in_full, room) if column.words else wcwidth.rjust(cell.in_full + gap, room)
+            for cell, column, room, gap in zip(cells, table.columns, widths, gaps, strict=True)
+        )
+
+    def span(name: str, room: int) -> str:
+        rule = "-" * (room - wcwidth.width(name) - 3) if name else ""
+        return wcwidth.ljust(f"{escape.plain(name)} {rule}", room)
+
+    if any(column.group for column in table.columns):
+        yield "".join(span(name, sum(widths[c] for c in positions)) for name, positions in table.groups)
+    yield from map(line, lines([table.labels], longest))
+    for heading, block in zip(headings, table.blocks, strict=True):
+        if heading:
+            yield paragraph(heading, width)
+        yield from map(line, lines(block, longest))

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from simstudy.report.runs import finding, results
+from simstudy.report.runs.build import prepare
+from simstudy.report.runs.grid import Grid
+from simstudy.simulation import measures
+
+
+def opening(synthetic, folder, frame, truth, **description):
+    report = prepare(synthetic.write_run(folder, frame, truth, **description))
+    report.finish([""] * len(report.drawings))
+    return synthetic.page_text(folder / "report.html").partition(" Design ")[0]
+
+
+def test_the_page_opens_with_bias_coverage_power_and_failures(synthetic, tmp_path):
+    truth = {"x1": 1.0}
+    frame = synthetic.replicates(truth, methods=["whole", "cc", "em"], reps=400)
+    small = (frame["method"] == "whole") & (frame["n"] == 60)
+    frame.loc[small, ["estimate", "lower", "upper"]] += 0.5
+    synthetic.fail(frame, "separation", 250, "em", range(395))
+    text = opening(synthetic, tmp_path, frame, truth)
+    cc = frame.query("n == 250 and method == 'cc'")
+    assert (
+        f"At n = 250, CC (by {cc['estimate'].mean() - 1:.2f}) is biased; no bias is detected for Whole"
+        in text
+    )
+    assert f"too low for CC ({(cc['lower'] <= 1).mean():.1%}), and consistent with 95% for Whole" in text
+    assert "too few usable fits to judge EM" in text and "EM 395 of 800 (395 separation)" in text
+    assert "inflates the power" in text and "also bias for Whole (n = 60)" in text
+
+
+def test_each_arm_has_its_finding_and_no_effect_has_a_type_i_error(synthetic, tmp_path):
+    truth = {"arm[low]": 0.0, "arm[high]": 1.0, "arm[low]:age[old]": 1.0, "age": 1.0}
+    text = opening(synthetic, tmp_path, synthetic.replicates(truth), truth, treatment="arm[low]")
+    low, high = text.split("The treatment effect ")[1:]
+    assert low.startswith("arm[low] is truly 0.") and "type I error" in low and "power" not in low
+    assert high.startswith("arm[high] is truly 1.") and "power" in high
+
+
+def test_a_term_without_a_true_value_gets_no_verdict(synthetic, tmp_path):
+    grid = Grid.of(results.compute(synthetic.write_run(tmp_path, truth={"x": None})).summary)
+    text = " ".join(finding.sentences(grid, "x", "The term"))
+    assert "no true value" in text and "bias" not in text and "coverage" not in text
+
+
+@pytest.mark.parametrize("reps", [10, 30, 1000])
+def test_a_sound_method_is_seldom_faulted(reps):
+    faults = []
+    for estimate in np.random.default_rng(3).normal(size=(400, reps)):
+        measured = measures.performance(estimate, np.ones(reps), estimate - 1.96, estimate + 1.96, 0.0)
+        row = {name: each.value for name, each in measured.items()}
+        row |= {"bias_mcse": measured["bias"].mcse, "used": reps}
+        faults.append(
+            [finding.bias_verdict(row) != finding.NO_BIAS, finding.coverage_verdict(row) != finding.NOMINAL]
+        )
+    assert np.mean(faults, axis=0).max() < 0.03
