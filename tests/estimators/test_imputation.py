@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from simstudy.estimators.methods import fit
 from simstudy.estimators.mi import matched_responses
@@ -56,7 +57,7 @@ def test_ties_are_broken_at_random_and_collinear_predictors_do_no_harm():
     assert filled[:, 500:].mean() == pytest.approx(0.8, abs=0.025)
 
 
-@pytest.mark.parametrize("method", ["mi", "mi_forest", "mi_hotdeck"])
+@pytest.mark.parametrize("method", ["mi", "mi_forest", "mi_hotdeck", "mi_ordinal"])
 def test_with_nothing_missing_imputation_is_the_plain_fit(reference, method):
     sample = reference.synthetic(3)
     result, whole = (
@@ -84,6 +85,44 @@ def test_the_forest_takes_small_samples(reference, n, gaps, predictors):
     y = np.where(np.arange(n) < gaps, MISSING, np.arange(n) % 2)
     small = replace(sample, y=y, predictors=sample.predictors[:, :predictors])
     assert fit("mi_forest", small, np.random.default_rng(0)).status == "ok"
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_with_one_binary_covariate_the_forest_agrees_with_the_completers_in_any_order(order):
+    arm = np.repeat([0.0, 1.0], 300)[order, None]
+    y = np.repeat([0, 1, 2, MISSING] * 2, [80, 50, 20, 150, 30, 50, 70, 150])[order]
+    sample = Sample(y, 3, arm, arm, arm)
+    forest, completers = fit("mi_forest", sample, np.random.default_rng(0), imputations=60), fit("cc", sample)
+    np.testing.assert_allclose(forest.estimate, completers.estimate, atol=0.06)
+    np.testing.assert_allclose(forest.se, completers.se, rtol=0.13)
+
+
+def test_the_forest_keeps_a_strong_slope_and_finds_most_of_an_interaction_that_its_predictors_lack():
+    rng, n = np.random.default_rng(0), 6000
+    predictors = np.c_[rng.integers(2, size=n), rng.normal(size=(n, 2))]
+    x = np.c_[predictors, predictors[:, 0] * predictors[:, 1]]
+    y = np.digitize(x @ [-1, 0, 2.5, 1.5] + rng.logistic(size=n), [-1.5, 1])
+    missing = rng.random(n) < stats.logistic.cdf(x[:, 2] - 0.7)
+    sample = Sample(np.where(missing, MISSING, y), 3, x, x, predictors, y)
+    forest, whole = fit("mi_forest", sample, rng), fit("whole", sample)
+    assert forest.estimate[-2] == pytest.approx(whole.estimate[-2], rel=0.05)
+    linear = fit("mi_ordinal", sample, rng)
+    assert abs(forest.estimate[-1] - whole.estimate[-1]) < abs(linear.estimate[-1] - whole.estimate[-1]) / 2
+
+
+def test_the_forest_predicts_on_one_thread(reference, monkeypatch):
+    import lightgbm
+
+    predict, threads = lightgbm.Booster.predict, set()
+
+    def counted(*arguments, **keywords):
+        threads.update(pool["num_threads"] for pool in threadpool_info())
+        return predict(*arguments, **keywords)
+
+    monkeypatch.setattr(lightgbm.Booster, "predict", counted)
+    with threadpool_limits(2):
+        fit("mi_forest", reference.synthetic(6), np.random.default_rng(0), imputations=2)
+    assert threads == {1}
 
 
 def test_miceforest_is_imported_only_when_asked_for():
