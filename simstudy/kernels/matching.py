@@ -15,7 +15,7 @@ from simstudy.model.arrays import Bools, Floats, Ints
 
 @kernel
 def _regress(rows: Rows, completer: LanesArray, residual: LanesArray, coefficients: Floats) -> float:
-    """Least squares on the orthonormal design. Turns `residual` from y into what is left; returns its RSS."""
+    """Least squares on the orthonormal design. Overwrites y with its residuals, and returns the RSS."""
     for k in range(len(coefficients)):
         products = repeat(0.0)
         for group in range(group_count(rows)):
@@ -39,32 +39,40 @@ def _predict(rows: Rows, coefficients: Floats, predictions: LanesArray) -> None:
 
 
 @kernel
-def _first_not_below(ranked: Floats, target: float) -> int:
-    first, length = 0, len(ranked)
-    while length > 1:  # no branch on the data, which the CPU could not predict
-        half = length // 2
-        first += half * (ranked[first + half - 1] < target)
+def _search(ranked: Floats, targets: Floats, positions: Ints) -> None:
+    """For each target, the position of the first value that is not below it.
+
+    The binary searches advance together, so that the CPU need not wait for one step before the next.
+    """
+    for k in range(len(targets)):
+        positions[k] = 0
+    length = len(ranked)
+    while length > 0:
+        half = (length + 1) // 2
+        for k in range(len(targets)):
+            positions[k] += half * (ranked[positions[k] + half - 1] < targets[k])
         length -= half
-    return first + (ranked[first] < target)
 
 
 @kernel
-def _donor(ranked: Floats, target: float, donors: int, uniform: float) -> int:
-    """The position of one of the nearest values. The uniform picks which, and its remainder breaks a tie."""
+def _mark_ties(ranked: Floats, first: Ints, stop: Ints) -> None:
+    """For each position, the range of the positions with the same value."""
     count = len(ranked)
-    scaled = uniform * min(donors, count)
-    above = _first_not_below(ranked, target)
+    for k in range(count):
+        first[k] = first[k - 1] if k > 0 and ranked[k - 1] == ranked[k] else k
+    for k in range(count - 1, -1, -1):
+        stop[k] = stop[k + 1] if k + 1 < count and ranked[k + 1] == ranked[k] else k + 1
+
+
+@kernel
+def _nearest(ranked: Floats, target: float, above: int, nearer: int) -> int:
+    """The position of the nearest value to the target after `nearer` others. `_search` gives `above`."""
     chosen = below = above - 1
-    for _ in range(int(scaled) + 1):
+    for _ in range(nearer + 1):
         down = target - ranked[below] if below >= 0 else math.inf
-        up = ranked[above] - target if above < count else math.inf
+        up = ranked[above] - target if above < len(ranked) else math.inf
         chosen = below if down <= up else above
         below, above = below - (down <= up), above + (down > up)
-    value = ranked[chosen]
-    if (chosen > 0 and ranked[chosen - 1] == value) or (chosen + 1 < count and ranked[chosen + 1] == value):
-        first = _first_not_below(ranked, value)
-        stop = _first_not_below(ranked, np.nextafter(value, math.inf))
-        return first + int((scaled - int(scaled)) * (stop - first))
     return chosen
 
 
@@ -88,6 +96,8 @@ def match_samples(
     rows = new_rows(n, np.int64(2), size - 1, size)  # two levels give the design one constant
     completer, values = lanes_array(rows.present.shape), lanes_array(rows.present.shape)
     coefficients, drawn, fitted, ranked = np.zeros(size), np.zeros(size), np.zeros(n), np.zeros(n)
+    targets, above = np.zeros(n), np.zeros(n, np.int64)
+    first_tie, tie_stop = np.zeros(n, np.int64), np.zeros(n, np.int64)
     next_uniform = 0
     for sample in range(samples):
         load_subjects(rows, y[sample], n > 0)
@@ -109,12 +119,19 @@ def match_samples(
         by_rank = np.argsort(fitted[:completers], kind="mergesort")
         for rank in range(completers):
             ranked[rank] = fitted[by_rank[rank]]
+        _mark_ties(ranked[:completers], first_tie, tie_stop)
         for imputation in range(imputations):
-            error = math.sqrt(squares / chi_squares[sample, imputation] / completers)
+            se = math.sqrt(squares / chi_squares[sample, imputation] / completers)
             for k in range(size):
-                drawn[k] = coefficients[k] + error * normals[sample, imputation, k]
+                drawn[k] = coefficients[k] + se * normals[sample, imputation, k]
             _predict(rows, drawn, values)
             for row in range(completers, n):
-                rank = _donor(ranked[:completers], get_row(values, row, 0), donors, uniforms[used])
+                targets[row] = get_row(values, row, 0)
+            _search(ranked[:completers], targets[completers:], above[completers:])
+            for row in range(completers, n):
+                # The uniform picks one of the nearest completers, and its remainder breaks a tie.
+                scaled = uniforms[used] * min(donors, completers)
+                near = _nearest(ranked[:completers], targets[row], above[row], int(scaled))
+                rank = first_tie[near] + int((scaled - int(scaled)) * (tie_stop[near] - first_tie[near]))
                 completed[sample, imputation, rows.order[row]] = y[sample, rows.order[by_rank[rank]]]
                 used += 1
