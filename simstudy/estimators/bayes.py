@@ -9,7 +9,7 @@ from simstudy.inference import path
 from simstudy.inference.posterior import Posterior
 from simstudy.model.fits import Fits
 from simstudy.model.sample import CheckedSamples, Streams
-from simstudy.model.status import BOUNDARY, OK
+from simstudy.model.status import OK
 
 MAX_SPAN = 100.0  # an odds ratio of e^100; nothing larger can be meant
 
@@ -18,8 +18,7 @@ def fit(samples: CheckedSamples, streams: Streams, prior_mean: float, prior_sd: 
     """α_0 and α_z are integrated out, and are not reported."""
     blocks, traced = samples.blocks, path.trace(samples)
     posterior = Posterior.along(traced, prior_mean, prior_sd)
-    status = np.where(traced.peak.status <= BOUNDARY, OK, traced.peak.status)
-    posterior.parameters[status != OK] = np.nan
+    status = traced.status
 
     count, size = traced.peak.stopped_at.shape
     columns = np.full((4, count, size), np.nan)
@@ -41,7 +40,7 @@ def fit(samples: CheckedSamples, streams: Streams, prior_mean: float, prior_sd: 
         loglik=traced.loglik(at_mean)[:, 0],
         iterations=traced.peak.iterations,
         stopped_at=traced.parameters(at_mean)[:, 0],
-        diverging=traced.peak.diverging & (status != OK)[:, None],
+        diverging=np.zeros((count, size), np.bool_),
         largest_gradient=traced.peak.largest_gradient,
         components=posterior,
     )

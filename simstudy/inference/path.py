@@ -14,7 +14,7 @@ from simstudy.kernels.outputs import Knots, SolverOutput
 from simstudy.kernels.solver import EM_STEPS_BEFORE_NEWTON, SOLVER, maximise
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.sample import MISSING, CheckedSamples
-from simstudy.model.status import BOUNDARY, NOT_CONVERGED
+from simstudy.model.status import BOUNDARY, NOT_CONVERGED, OK
 
 KERNELS = (SOLVER, "simstudy.kernels.path:trace_paths")
 
@@ -65,7 +65,8 @@ class Path:
 
     samples: CheckedSamples
     knots: Knots
-    peak: SolverOutput  # the highest point
+    status: Ints  # OK if the path covers every plausible α_y, with finite estimates
+    peak: SolverOutput  # the highest point, which a path that is flat does not have
 
     @property
     def alpha_y(self) -> Floats:
@@ -84,19 +85,25 @@ class Path:
     def parameters(self, grid: Grid) -> Floats:
         return grid.cubic(self.knots.parameters, self.knots.tangents)
 
-    def between(self, lowest: Floats, highest: Floats) -> Grid:
-        """A grid between two values of α_y for each sample: even near 0, and wider where the path is flat."""
-        scale = GRID_SCALE / (self.samples.levels - 1)
-        first, last = np.arcsinh(lowest / scale)[:, None], np.arcsinh(highest / scale)[:, None]
-        return self.at(scale * np.sinh(first + (last - first) * np.linspace(0, 1, GRID_POINTS)))
+    def whole(self) -> Grid:
+        return _grid_between(self.samples, self.alpha_y, self.alpha_y[:, 0], self.alpha_y[:, -1])
 
     def around(self, alpha_y: Floats, kept: Bools) -> Grid:
         """A grid that spans the kept ones among increasing values of α_y, and one more on each side."""
         last, rows = kept.shape[1] - 1, np.arange(len(kept))
         first_kept, last_kept = kept.argmax(axis=1), last - kept[:, ::-1].argmax(axis=1)
-        return self.between(
-            alpha_y[rows, np.maximum(first_kept - 1, 0)], alpha_y[rows, np.minimum(last_kept + 1, last)]
+        lowest, highest = (
+            alpha_y[rows, np.maximum(first_kept - 1, 0)],
+            alpha_y[rows, np.minimum(last_kept + 1, last)],
         )
+        return _grid_between(self.samples, self.alpha_y, lowest, highest)
+
+
+def _grid_between(samples: CheckedSamples, knots: Floats, lowest: Floats, highest: Floats) -> Grid:
+    """Even steps near 0, and wider ones further out, where the path is flat."""
+    scale = GRID_SCALE / (samples.levels - 1)
+    first, last = np.arcsinh(lowest / scale)[:, None], np.arcsinh(highest / scale)[:, None]
+    return Grid(knots, scale * np.sinh(first + (last - first) * np.linspace(0, 1, GRID_POINTS)))
 
 
 def fixing_alpha_y(samples: CheckedSamples) -> tuple[Bools, Floats]:
@@ -120,9 +127,17 @@ def _trace(samples: CheckedSamples) -> Path:
 
     # In a small sample the likelihood can have two ridges, and EM may have found the higher one.
     em = maximise(samples, joint=True, em_steps=EM_STEPS_BEFORE_NEWTON)
-    higher = (em.status <= BOUNDARY) & ~(em.loglik < path.peak.loglik + SAME_HEIGHT)
-    again = np.flatnonzero(higher | ((em.status <= BOUNDARY) & (path.peak.status > BOUNDARY)))
-    return _merged(path, again, _walk(samples.take(again), em.stopped_at[again])) if len(again) else path
+    is_high_enough = (path.peak.status <= BOUNDARY) & (em.loglik < path.peak.loglik + SAME_HEIGHT)
+    again = np.flatnonzero((em.status <= BOUNDARY) & ~is_high_enough)
+    if len(again):
+        path = _merged(path, again, _walk(samples.take(again), em.stopped_at[again]))
+
+    # If the completers do not determine the outcome model, the path runs to infinity near α_y = 0.
+    completers = maximise(samples).status
+    path.status[completers != OK] = completers[completers != OK]
+    failed = path.status != OK
+    path.peak.status[failed], path.peak.covariance[failed] = path.status[failed], np.nan
+    return path
 
 
 def _walk(samples: CheckedSamples, starts: Floats) -> Path:
@@ -139,14 +154,13 @@ def _walk(samples: CheckedSamples, starts: Floats) -> Path:
     longest = (ends[:, 1] - ends[:, 0]).max() + 1
     knots = _selected(room, np.minimum(ends[:, :1] + np.arange(longest), ends[:, 1:]))
 
-    path = Path(samples, knots, peak=None)  # type: ignore[arg-type]
-    grid = path.between(path.alpha_y[:, 0], path.alpha_y[:, -1])
-    top = np.take_along_axis(grid.alpha_y, path.loglik(grid).argmax(axis=1)[:, None], axis=1)
-    peak = maximise(samples, joint=True, start=path.parameters(path.at(top))[:, 0])
-    is_low = knots.loglik[:, [0, -1]] < peak.loglik[:, None] - NEGLIGIBLE_DROP
-    unfinished = (peak.status <= BOUNDARY) & ~(finished | is_low).all(axis=1)
-    peak.status[unfinished], peak.covariance[unfinished] = NOT_CONVERGED, np.nan
-    return Path(samples, knots, peak)
+    alpha_y = knots.parameters[:, :, samples.blocks.alpha_y]
+    grid = _grid_between(samples, alpha_y, alpha_y[:, 0], alpha_y[:, -1])
+    loglik = grid.cubic(knots.loglik, knots.slope)
+    top = Grid(alpha_y, np.take_along_axis(grid.alpha_y, loglik.argmax(axis=1)[:, None], axis=1))
+    peak = maximise(samples, joint=True, start=top.cubic(knots.parameters, knots.tangents)[:, 0])
+    is_low = knots.loglik[:, [0, -1]] < loglik.max(axis=1, keepdims=True) - NEGLIGIBLE_DROP
+    return Path(samples, knots, np.where((finished | is_low).all(axis=1), OK, NOT_CONVERGED), peak)
 
 
 def _selected(knots: Knots, which: Ints) -> Knots:
@@ -160,10 +174,11 @@ def _merged(path: Path, rows: Ints, other: Path) -> Path:
         _selected(each.knots, np.minimum(np.arange(longest), each.alpha_y.shape[1] - 1))
         for each in (path, other)
     )
-    usable = other.peak.status <= BOUNDARY
-    for array, replacement in zip((*knots, *path.peak), (*others, *other.peak), strict=True):
+    usable = (other.status == OK) & (other.peak.status <= BOUNDARY)
+    ours, theirs = (*knots, path.status, *path.peak), (*others, other.status, *other.peak)
+    for array, replacement in zip(ours, theirs, strict=True):
         array[rows[usable]] = replacement[usable]
-    return Path(path.samples, knots, path.peak)
+    return Path(path.samples, knots, path.status, path.peak)
 
 
 def _expanded(weights: Floats, values: Floats) -> Floats:

@@ -14,8 +14,10 @@ from simstudy.inference.path import Grid, Path
 from simstudy.model.arrays import Floats, Ints
 from simstudy.model.components import Components, Estimands, Estimates
 from simstudy.model.confidence import CONFIDENCE
+from simstudy.model.status import OK
 
 NEGLIGIBLE = 14.0  # a fall of the log density, past which the posterior is left out
+LEAST_SD = 1e-8  # a narrower prior gives the same result, and a grid could not resolve it
 PRIOR_POINTS = np.linspace(-6, 6, 25)  # standard deviations at which the search for the posterior looks
 
 
@@ -30,7 +32,7 @@ class Posterior(Components):
     @classmethod
     def along(cls, path: Path, prior_mean: float, prior_sd: float) -> Posterior:
         """The prior is normal, on the span α_y (J − 1)."""
-        mean, sd = np.array([prior_mean, prior_sd]) / (path.samples.levels - 1)
+        mean, sd = np.array([prior_mean, max(prior_sd, LEAST_SD)]) / (path.samples.levels - 1)
 
         def log_density(grid: Grid) -> Floats:
             log_prior = -(((grid.alpha_y - mean) / sd) ** 2) / 2
@@ -45,6 +47,7 @@ class Posterior(Components):
         weights = np.exp(log_density(grid)) * np.gradient(grid.alpha_y, axis=1)
         weights /= weights.sum(axis=1, keepdims=True)
         parameters = path.knots.parameters[:, :, path.samples.blocks.outcome].copy()
+        parameters[path.status != OK] = np.nan
         return cls(parameters, path.knots.covariances, path, grid, weights)
 
     def summarise(self, estimands: Estimands, confidence: float = CONFIDENCE) -> Estimates:

@@ -6,6 +6,11 @@ log-likelihood from its highest point, the interval's limits are the extremes of
     b(α_y) ± sqrt(V(α_y) · [χ² − D(α_y)])      wherever the bracket is positive.
 
 That is quadratic in everything but α_y. For the coefficients, each limit is then solved exactly.
+
+In a small sample the highest point can be spurious: with huge slopes, the missingness model predicts almost
+perfectly who is missing. D is therefore measured from the path's height at the α_y that is estimated under a
+weak prior on those slopes. That is the highest point unless the slopes are huge, and it can only widen an
+interval.
 """
 
 from __future__ import annotations
@@ -16,6 +21,7 @@ import numpy as np
 
 from simstudy.inference.path import Grid, Path, fixing_alpha_y, trace
 from simstudy.inference.wald import shown_estimates
+from simstudy.kernels.solver import Penalty, maximise
 from simstudy.model.arrays import Floats
 from simstudy.model.components import Components, Estimands, Estimates
 from simstudy.model.confidence import CONFIDENCE, normal_quantile
@@ -24,12 +30,15 @@ from simstudy.model.status import BOUNDARY
 
 KERNEL = "simstudy.kernels.path:solve_limits"
 
+SLOPE_PRIOR_SD = 3.0  # per standard deviation of a covariate
+
 
 @dataclass(frozen=True)
 class Profile(Components):
     """The first component is the highest point, and the others are the knots of the path."""
 
     path: Path
+    reference: Floats  # [sample] the log-likelihood from which D is measured
 
     @classmethod
     def along(cls, path: Path) -> Profile:
@@ -38,7 +47,9 @@ class Profile(Components):
         parameters = np.concatenate([estimate, path.knots.parameters[:, :, outcome]], axis=1)
         covariance = path.peak.covariance[:, None, outcome, outcome]
         parameters[path.peak.status > BOUNDARY] = np.nan
-        return cls(parameters, np.concatenate([covariance, path.knots.covariances], axis=1), path)
+        return cls(
+            parameters, np.concatenate([covariance, path.knots.covariances], axis=1), path, _reference(path)
+        )
 
     @property
     def highest(self) -> Floats:
@@ -49,10 +60,9 @@ class Profile(Components):
         tangents = self.path.knots.tangents[:, :, None, self.path.samples.blocks.outcome]
         derivatives = (estimands.gradients[:, 1:] * tangents).sum(axis=-1)
         along = estimands.values[:, 1:], derivatives, self.variances(estimands)[:, 1:]
-        limits, _ = self._quadratic_limits(*along, confidence)
-        return _estimates(
-            estimands.values[:, 0], limits, self._quadratic_p(*along, estimands.null), confidence
-        )
+        estimate = estimands.values[:, 0]
+        limits = _including(self._quadratic_limits(*along, confidence)[0], estimate)
+        return _estimates(estimate, limits, self._quadratic_p(*along, estimands.null), confidence)
 
     def coefficients(self, confidence: float = CONFIDENCE) -> Estimates:
         """With exact limits. The p-values are the quadratic ones; `p_values` has the exact ones."""
@@ -67,10 +77,10 @@ class Profile(Components):
         path, samples = self.path, self.path.samples
         limits, alpha_y = self._quadratic_limits(*self._along(), confidence)
         starts = path.parameters(path.at(alpha_y.reshape(len(samples), -1))).reshape(*limits.shape, -1)
-        cutoffs = self.highest - normal_quantile(confidence) ** 2 / 2
+        cutoffs = self.reference - normal_quantile(confidence) ** 2 / 2
         data = samples.y, samples.levels, samples.x, samples.z
         solve_limits(*data, starts, *fixing_alpha_y(samples), cutoffs, limits)
-        return limits
+        return _including(limits, self.parameters[:, 0])
 
     def p_values(self) -> Floats:
         """A slope's test compares with the highest point of the model without that covariate."""
@@ -79,12 +89,18 @@ class Profile(Components):
             without = trace(replace(samples, x=np.delete(samples.x, column, axis=1)))
             # Without the covariate the path may be flat, and have a height although it has no peak.
             height = np.fmax(without.peak.loglik, without.knots.loglik.max(axis=1))
-            p[:, k] = _chi_square_p(2 * (self.highest - height))
+            p[:, k] = _chi_square_p(2 * (self.reference - height))
         return p
 
     def alpha_y_limits(self, confidence: float = CONFIDENCE) -> Floats:
-        """[sample, side] the outer limits of the α_y that are not rejected, which may be infinite."""
-        grid, room = self._plausible(confidence)
+        """[sample, side] the outer limits of the α_y that are not rejected, which may be infinite.
+
+        They are the plain likelihood's, so that they agree with the test of missing at random.
+        """
+        top = self.path.loglik(
+            self.path.at(self.path.peak.stopped_at[:, self.path.samples.blocks.alpha_y, None])
+        )
+        grid, room = replace(self, reference=np.minimum(self.highest, top[:, 0]))._plausible(confidence)
         limits = np.empty((len(room), 2))
         rows = np.arange(len(room))
         for side, order in enumerate((slice(None), slice(None, None, -1))):
@@ -109,12 +125,12 @@ class Profile(Components):
         return self.parameters[:, 1:], knots.tangents[:, :, outcome], knots.covariances.diagonal(0, 2, 3)
 
     def _deviance(self, grid: Grid) -> Floats:
-        return np.maximum(2 * (self.highest[:, None] - self.path.loglik(grid)), 0)
+        return 2 * (self.reference[:, None] - self.path.loglik(grid))
 
     def _plausible(self, confidence: float) -> tuple[Grid, Floats]:
         """A grid over the α_y that are not rejected, and χ² − D on it."""
         path, critical = self.path, normal_quantile(confidence) ** 2
-        whole = path.between(path.alpha_y[:, 0], path.alpha_y[:, -1])
+        whole = path.whole()
         deviance = self._deviance(whole)
         grid = path.around(
             whole.alpha_y, deviance <= np.maximum(critical, deviance.min(axis=1, keepdims=True))
@@ -137,14 +153,29 @@ class Profile(Components):
     def _quadratic_p(
         self, values: Floats, derivatives: Floats, variances: Floats, null: Floats | float
     ) -> Floats:
-        grid = self.path.between(self.path.alpha_y[:, 0], self.path.alpha_y[:, -1])
-        plausible = self._plausible(1 - 1e-6)[0]
+        grid, plausible = self.path.whole(), self._plausible(1 - 1e-6)[0]
         statistics = [
             self._deviance(each)[:, :, None]
             + (each.cubic(values, derivatives) - null) ** 2 / each.linear(variances)
             for each in (grid, plausible)
         ]
         return _chi_square_p(np.concatenate(statistics, axis=1).min(axis=1))
+
+
+def _reference(path: Path) -> Floats:
+    """The path's height at the α_y that is estimated under a weak prior on the missingness model's slopes."""
+    samples, blocks = path.samples, path.samples.blocks
+    precision = np.zeros(blocks.size(joint=True))
+    precision[blocks.alpha_z] = SLOPE_PRIOR_SD**-2
+    start = path.parameters(path.at(path.peak.stopped_at[:, blocks.alpha_y, None]))[:, 0]
+    shrunk = maximise(samples, joint=True, start=start, penalty=Penalty(precision))
+    height = path.loglik(path.at(shrunk.stopped_at[:, blocks.alpha_y, None]))[:, 0]
+    return np.where(path.peak.status <= BOUNDARY, np.fmin(height, path.peak.loglik), np.nan)
+
+
+def _including(limits: Floats, estimate: Floats) -> Floats:
+    """A spurious highest point can lie off the path, and so outside the limits."""
+    return np.stack([np.minimum(limits[..., 0], estimate), np.maximum(limits[..., 1], estimate)], axis=-1)
 
 
 def _chi_square_p(statistic: Floats) -> Floats:

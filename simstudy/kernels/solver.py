@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from simstudy.errors import SettingsError
 from simstudy.kernels.outputs import SolverOutput, new_output
-from simstudy.model.arrays import Floats, Ints
+from simstudy.model.arrays import Floats
 from simstudy.model.sample import CheckedSamples
 
 # The entry points, as a method names them.
@@ -28,7 +28,7 @@ class Penalty(NamedTuple):
 
 def maximise(
     samples: CheckedSamples,
-    responses: Ints | None = None,
+    responses: NDArray[np.integer] | None = None,
     *,
     joint: bool = False,
     start: ArrayLike | None = None,
@@ -64,7 +64,7 @@ def maximise(
     if is_fixed[blocks.intercepts].any():
         raise SettingsError("An intercept cannot be held fixed.")
 
-    responses = samples.y[:, None] if responses is None else responses
+    responses = samples.y[:, None] if responses is None else responses.astype(np.int16, copy=False)
     offsets = np.broadcast_to(np.asarray(offsets, float), samples.y.shape)
     precision, jeffreys_weight = penalty or Penalty(np.zeros(size))
     output = new_output(responses.shape[0] * responses.shape[1], size)

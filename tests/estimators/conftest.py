@@ -1,12 +1,16 @@
 """Synthetic samples, and the likelihood written from its definition, sharing no code with the package."""
 
+import os
+from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
-from simstudy.model.sample import MISSING, Sample, Samples
+from simstudy.model.sample import MISSING, Arms, Sample, Samples
 
 
 def synthetic(seed, n=300, levels=3, p=2, q=3, alpha_y=-1.5):
@@ -47,3 +51,37 @@ def loglik(theta, sample):
 @pytest.fixture(scope="session")
 def reference():
     return SimpleNamespace(synthetic=synthetic, stacked=stacked, probabilities=probabilities, loglik=loglik)
+
+
+def with_arms(sample, assigned, columns):
+    """The sample with the first columns of x taken for the indicators of the arms."""
+    under = np.repeat(sample.x[None], columns + 1, axis=0)
+    under[:, :, :columns] = np.eye(columns + 1)[:, None, 1:]
+    return replace(sample, arms=Arms(tuple("abcdef"[: columns + 1]), assigned, under, under))
+
+
+@pytest.fixture(scope="session")
+def trial():
+    """A synthetic trial whose one covariate is weak, so that α_y is poorly identified."""
+
+    def draw(seed, n=300, levels=4, arms=2, alpha_y=0.8, strength=0.5):
+        rng = np.random.default_rng(seed)
+        assigned, baseline = np.arange(n) % arms, rng.normal(size=n)
+        x = np.c_[np.eye(arms)[assigned, 1:], baseline]
+        latent = -0.7 * assigned + strength * baseline + rng.logistic(size=n)
+        y = (latent[:, None] > np.linspace(-2, 1.5, levels + 1)[1:-1]).sum(axis=1)
+        leaves = expit(-1.3 - 0.6 * (assigned > 0) + 0.3 * baseline + alpha_y * (y - (levels - 1) / 2))
+        seen = np.where(rng.random(n) < leaves, MISSING, y)
+        return with_arms(Sample(seen, levels, x, x, x, y), assigned, arms - 1)
+
+    return draw
+
+
+@pytest.fixture(scope="session")
+def schizophrenia():
+    folder = os.environ.get("SIMSTUDY_TRIAL_DATA")
+    if not folder:
+        pytest.skip("set SIMSTUDY_TRIAL_DATA to the folder that holds schizophrenia_week6.csv")
+    frame = pd.read_csv(Path(folder, "schizophrenia_week6.csv")).dropna(subset="baseline")
+    x, y = frame[["drug", "baseline"]].to_numpy(float), frame.severity.fillna(0).to_numpy(int) - 1
+    return with_arms(Sample(y, 4, x, x, x), frame.drug.to_numpy(int), 1)

@@ -14,7 +14,7 @@ from simstudy.model.probabilities import level_probabilities, posterior_weights
 from simstudy.model.sample import MISSING, Sample
 from simstudy.model.status import STATUSES, USABLE
 
-COMPILED = ["whole", "cc", "em", "firth", "mi", "mi_hotdeck"]
+COMPILED = ["whole", "cc", "em", "firth", "mi", "mi_hotdeck", "profile", "bayes"]
 seeds = st.integers(0, 2**32)
 
 
