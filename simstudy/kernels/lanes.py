@@ -1,4 +1,4 @@
-"""A number type for kernels that holds the values of eight subjects at once.
+"""A number type for kernels that holds the values of sixteen subjects at once.
 
 A formula written with `Lanes` reads as if for one subject and compiles to vector instructions on any CPU.
 The compiler's own vectoriser is no substitute: it needs permission to reorder sums, it has no vector
@@ -23,7 +23,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from simstudy.kernels.compiling import allocating
 
-WIDTH = 8
+WIDTH = 16
 
 # For annotations: these exist only inside compiled code.
 Lanes = Any

@@ -79,21 +79,15 @@ def outcome_probabilities(rows: Rows, terms: Terms, theta: Floats, group: int) -
 
 
 @inlined
-def missingness_probabilities(rows: Rows, terms: Terms, theta: Floats, group: int) -> None:
+def missingness_probabilities(rows: Rows, terms: Terms, theta: Floats, group: int, count: int) -> None:
+    """The probability of R as it is, if the response were each of the first `count` candidates."""
     linear = _linear_predictor(rows.design[group], theta, rows.outcome_size, rows.alpha_y)
-    alpha_y = theta[rows.alpha_y] + rows.offset[group, 0]
-    for j in range(rows.levels):
-        terms.absent[j], terms.seen[j], terms.log_absent[j], terms.log_seen[j] = _logistic(
-            linear + j * alpha_y
-        )
-
-
-@inlined
-def joint_probabilities(terms: Terms, levels: int, missing: Lanes) -> None:
-    for j in range(levels):
-        terms.log_joint[j] = terms.log_outcome[j] + if_less(
-            0.0, missing, terms.log_absent[j], terms.log_seen[j]
-        )
+    alpha_y, missing = theta[rows.alpha_y] + rows.offset[group, 0], rows.missing[group, 0]
+    for j in range(count):
+        absent, seen, log_absent, log_seen = _logistic(linear + terms.candidate[j] * alpha_y)
+        terms.log_missingness[j] = if_less(0.0, missing, log_absent, log_seen)
+        terms.residual[j] = if_less(0.0, missing, seen, 0.0 - absent)
+        terms.variance[j] = absent * seen
 
 
 @inlined
@@ -107,6 +101,8 @@ def weighted_sum(values: LanesArray, weights: LanesArray) -> Lanes:
 @inlined
 def posterior(terms: Terms, missing: Lanes, weights: LanesArray) -> Lanes:
     """The E-step: set the weights of those who are missing. Returns ln Σ_j P(y = j, R)."""
+    for j in range(len(weights)):
+        terms.log_joint[j] = terms.log_outcome[j] + terms.log_missingness[j]
     largest = terms.log_joint[0]
     for j in range(1, len(weights)):
         largest = if_less(largest, terms.log_joint[j], terms.log_joint[j], largest)
@@ -148,21 +144,20 @@ def outcome_derivatives(terms: Terms, weights: LanesArray) -> None:
 
 
 @inlined
-def missingness_derivatives(terms: Terms, missing: Lanes, weights: LanesArray) -> None:
-    """The weighted score and curvature of ln P(R | j), a logistic regression."""
-    linear, response = len(weights), len(weights) + 1
-    score = score_j = bend = bend_j = bend_jj = repeat(0.0)
+def missingness_derivatives(terms: Terms, levels: int, weights: LanesArray) -> None:
+    """The score and curvature of ln P(R | y), a logistic regression, weighted over the candidates."""
+    linear, response = levels, levels + 1
+    score = score_y = bend = bend_y = bend_yy = repeat(0.0)
     for j in range(len(weights)):
-        residual = if_less(0.0, missing, terms.seen[j], 0.0 - terms.absent[j])
-        terms.level_score[j, linear], terms.level_score[j, response] = residual, j * residual
-        score, score_j = score + weights[j] * residual, score_j + weights[j] * (j * residual)
-        variance = weights[j] * terms.absent[j] * terms.seen[j]
-        bend, bend_j, bend_jj = bend + variance, bend_j + j * variance, bend_jj + j * j * variance
+        y, residual, variance = terms.candidate[j], terms.residual[j], weights[j] * terms.variance[j]
+        terms.level_score[j, linear], terms.level_score[j, response] = residual, y * residual
+        score, score_y = score + weights[j] * residual, score_y + weights[j] * (y * residual)
+        bend, bend_y, bend_yy = bend + variance, bend_y + y * variance, bend_yy + y * y * variance
         terms.curvature[linear, j] = terms.curvature[response, j] = repeat(0.0)
-    terms.score[linear], terms.score[response] = score, score_j
+    terms.score[linear], terms.score[response] = score, score_y
     terms.curvature[linear, linear] = bend
-    terms.curvature[response, linear] = bend_j
-    terms.curvature[response, response] = bend_jj
+    terms.curvature[response, linear] = bend_y
+    terms.curvature[response, response] = bend_yy
 
 
 @inlined
@@ -185,13 +180,13 @@ def clear_sums(terms: Terms, size: int) -> None:
 
 
 @inlined
-def add_to_sums(rows: Rows, terms: Terms, group: int, size: int) -> None:
-    """The chain rule, from the predictors to the parameters."""
+def add_to_sums(rows: Rows, terms: Terms, group: int, size: int, coupled: bool) -> None:
+    """The chain rule, from the predictors to the parameters. Only missing responses couple the two models."""
     design = rows.design[group]
     for k in range(size):
         column, by_predictor, sums = design[k], terms.curvature[rows.predictor[k]], terms.information_sum[k]
         terms.score_sum[k] = multiply_add(column, terms.score[rows.predictor[k]], terms.score_sum[k])
-        for m in range(k + 1):
+        for m in range(0 if coupled or k < rows.outcome_size else rows.outcome_size, k + 1):
             sums[m] = multiply_add(column * design[m], by_predictor[rows.predictor[m]], sums[m])
 
 
@@ -214,23 +209,26 @@ def log_likelihood(rows: Rows, terms: Terms, state: State, objective: Objective)
     loglik = repeat(0.0)
     for group in range(group_count(rows)):
         weights, missing = rows.weights[group], rows.missing[group, 0]
+        complete = group < first_incomplete
+        mixture = objective == Objective.OBSERVED and not complete
         outcome_probabilities(rows, terms, theta, group)
-        mixture = objective == Objective.OBSERVED and group >= first_incomplete
-        if objective == Objective.OUTCOME:
-            loglik += weighted_sum(terms.log_outcome, weights)
-        else:
-            missingness_probabilities(rows, terms, theta, group)
-            joint_probabilities(terms, rows.levels, missing)
-            if objective == Objective.E_STEP and group >= first_incomplete:
-                posterior(terms, missing, weights)
-            share = weighted_sum(terms.log_joint, weights)
-            if mixture:
-                share = if_less(0.0, missing, posterior(terms, missing, weights), share)
-            loglik += share
-            missingness_derivatives(terms, missing, weights)
+        share = marginal = repeat(0.0)
+        if objective != Objective.OUTCOME:
+            # A completer's only candidate is its response. Otherwise every level is one.
+            candidates = rows.present[group] if complete else weights
+            for j in range(len(candidates)):
+                terms.candidate[j] = rows.response[group, 0] if complete else repeat(j)
+            missingness_probabilities(rows, terms, theta, group, len(candidates))
+            if objective != Objective.COMPLETE and not complete:
+                marginal = posterior(terms, missing, weights)
+            share = weighted_sum(terms.log_missingness, candidates)
+            missingness_derivatives(terms, rows.levels, candidates)
+        share += weighted_sum(terms.log_outcome, weights)
         outcome_derivatives(terms, weights)
         if mixture:
+            share = if_less(0.0, missing, marginal, share)
             subtract_missing_information(terms, weights)
-        add_to_sums(rows, terms, group, size)
+        loglik += share
+        add_to_sums(rows, terms, group, size, mixture)
     read_sums(terms, state.score, state.information, size)
     return total(loglik)

@@ -40,7 +40,8 @@ from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.status import BOUNDARY, EMPTY_LEVEL, ERROR, NOT_CONVERGED, OK, SEPARATION, SINGULAR
 
 # The M-steps before Newton's method only have to choose the mode, and need few digits.
-OPENING_TOLERANCE = 1e-3
+OPENING_TOLERANCE = 3e-3  # of the Newton decrement, per subject
+ROUGH_SIZE = 1000  # a smaller sample has more modes, and its tolerance is smaller in proportion
 
 
 @kernel
@@ -124,11 +125,13 @@ def _fit(
     if not joint:
         loglik, iterations, converged = maximise(rows, terms, state, Objective.OUTCOME, TOLERANCE)
     else:
+        n = rows.counts[SUBJECTS]
+        opening = OPENING_TOLERANCE * n * min(1.0, n / ROUGH_SIZE) if accelerate else TOLERANCE
         if cold:  # the documented start: an M-step with every augmented row at weight 1
-            maximise(rows, terms, state, Objective.COMPLETE, OPENING_TOLERANCE if accelerate else TOLERANCE)
+            maximise(rows, terms, state, Objective.COMPLETE, opening)
         if accelerate:
             for _ in range(em_steps):
-                maximise(rows, terms, state, Objective.E_STEP, OPENING_TOLERANCE)
+                maximise(rows, terms, state, Objective.E_STEP, opening)
             loglik, iterations, converged = maximise(rows, terms, state, Objective.OBSERVED, TOLERANCE)
             iterations += em_steps
         else:

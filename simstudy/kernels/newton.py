@@ -11,6 +11,7 @@ from simstudy.kernels.penalty import evaluate
 from simstudy.kernels.workspace import Rows, State, Terms
 
 TOLERANCE = 1e-9  # of the Newton decrement, score' information⁻¹ score
+NEGLIGIBLE = 1e-15  # a step with a smaller decrement changes no derivative that is reported
 RIDGE = 1e-10  # keeps the other parameters' block sound when one runs to infinity
 LEAST_RELATIVE_RIDGE = 1e-14  # a little above rounding error
 # A fit still going after so many steps is crawling along a direction flatter than the ridge, and drops it.
@@ -101,10 +102,11 @@ def maximise(
 ) -> tuple[float, int, bool]:
     """Climb from `state.theta`. Returns the objective, the number of steps, and whether it converged.
 
-    The step that meets the tolerance is still taken. At TOLERANCE the state's derivatives are those at its
-    end. A looser tolerance saves that evaluation: they are then those at `state.previous`.
+    The step that meets the tolerance is still taken. If it is negligible, or the tolerance is looser than
+    TOLERANCE, its end is not evaluated, and the state's derivatives are those at `state.previous`.
     """
     size = parameter_count(rows, objective)
+    unchecked = tolerance if tolerance > TOLERANCE else NEGLIGIBLE
     value = evaluate(rows, terms, state, objective)
     if objective == Objective.E_STEP:
         objective = Objective.COMPLETE
@@ -116,7 +118,7 @@ def maximise(
             return value, iteration - 1, False
         copy(state.theta, state.previous)
         length = safe_length(state, size)
-        if tolerance > TOLERANCE and decrement < tolerance and smallest_gap(state, rows.levels, length) > 0:
+        if decrement < unchecked and smallest_gap(state, rows.levels, length) > 0:
             for k in range(size):
                 state.theta[k] += length * state.step[k]
             return value + length * (1 - length / 2) * decrement, iteration, True

@@ -76,7 +76,7 @@ def _add_jeffreys(rows: Rows, terms: Terms, state: State, weight: float) -> floa
         for level in range(rows.levels):
             terms.trial_weights[level] = _level_probability(rows, terms, group, level)
         outcome_derivatives(terms, terms.trial_weights)
-        add_to_sums(rows, terms, group, size)
+        add_to_sums(rows, terms, group, size, False)
     read_sums(terms, state.covariance[0], state.factor, size)  # the expected score, 0, is not needed
     if not cholesky(state.factor, size):
         return -math.inf

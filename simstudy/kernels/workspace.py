@@ -1,6 +1,6 @@
 """The memory of a fit, allocated once for a batch, and loading a sample into it.
 
-Subjects lie in groups of eight (`Lanes`), completers first. The last group is padded with weight 0.
+Subjects lie in groups of sixteen (`Lanes`), completers first. The last group is padded with weight 0.
 
 A subject's likelihood depends on the parameters through J + 2 *predictors*: the J − 1 intercepts, x·β,
 α_0 + z·α, and α_y. Derivatives are worked out with respect to those few, and the design then spreads them
@@ -13,9 +13,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simstudy.kernels.compiling import allocating, kernel
-from simstudy.kernels.lanes import WIDTH, LanesArray, lanes_array, repeat, set_row, total
+from simstudy.kernels.lanes import WIDTH, LanesArray, if_less, lanes_array, repeat, set_row, total
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.sample import MISSING
 
@@ -36,11 +37,12 @@ class Rows(NamedTuple):
     alpha_y: int  # its position, if the missingness model is fitted
     counts: Ints
     order: Ints  # each row's position in the sample as given
-    predictor: Ints  # [parameter] the predictor that it enters
+    predictor: NDArray[np.uint32]  # [parameter] the predictor that it enters
     design: LanesArray  # [group, parameter] the derivative of that predictor
     weights: LanesArray  # [group, level]
     present: LanesArray  # [group, 1] 0 for padding
     missing: LanesArray  # [group, 1]
+    response: LanesArray  # [group, 1] of a completer
     offset: LanesArray  # [group, 1] added to α_y
     transform: Floats  # upper triangular: the parameters in the covariates' own units are transform @ theta
 
@@ -52,10 +54,10 @@ class Terms(NamedTuple):
     at_least: LanesArray  # [j] P(y ≥ j)
     below: LanesArray  # [j] P(y < j)
     log_outcome: LanesArray  # [level] ln P(y = level)
-    absent: LanesArray  # [level] P(R = 1 | level)
-    seen: LanesArray  # [level] P(R = 0 | level)
-    log_absent: LanesArray
-    log_seen: LanesArray
+    candidate: LanesArray  # [j] a value that the response may have
+    log_missingness: LanesArray  # [j] ln P(R as it is | that value)
+    residual: LanesArray  # [j] R − P(R = 1 | that value)
+    variance: LanesArray  # [j] of R
     log_joint: LanesArray  # [level] ln P(y = level, R as it is)
     level_score: LanesArray  # [level, predictor] the complete-data score if y were that level
     deviation: LanesArray  # [predictor]
@@ -87,7 +89,7 @@ class State(NamedTuple):
 def new_rows(n: int, levels: int, p: int, size: int) -> Rows:
     groups = (n + WIDTH - 1) // WIDTH
     outcome_size = levels - 1 + p
-    predictor = np.zeros(size, np.int64)
+    predictor = np.zeros(size, np.uint32)  # unsigned, or each use would test for a negative index
     for k in range(size):
         predictor[k] = min(k, levels - 1) if k < outcome_size else levels + (k == size - 1)
     return Rows(
@@ -99,6 +101,7 @@ def new_rows(n: int, levels: int, p: int, size: int) -> Rows:
         predictor,
         lanes_array((groups, size)),
         lanes_array((groups, levels)),
+        lanes_array((groups, 1)),
         lanes_array((groups, 1)),
         lanes_array((groups, 1)),
         lanes_array((groups, 1)),
@@ -184,11 +187,13 @@ def load_subjects(rows: Rows, y: Ints, keep_missing: bool) -> None:
 @kernel
 def load_responses(rows: Rows, y: Ints) -> None:
     """Give a completer weight 1 at its level, and a subject who is missing weight 1 at every level."""
-    for group in range(group_count(rows)):
-        for level in range(rows.levels):
-            rows.weights[group, level] = rows.missing[group, 0]
     for row in range(rows.counts[COMPLETERS]):
-        set_row(rows.weights, row, y[rows.order[row]], 1.0)
+        set_row(rows.response, row, 0, y[rows.order[row]])
+    for group in range(group_count(rows)):
+        present, missing = rows.present[group, 0], rows.missing[group, 0]
+        for level in range(rows.levels):
+            distance = rows.response[group, 0] - level
+            rows.weights[group, level] = if_less(distance * distance, 0.5, present, missing)
 
 
 @kernel
