@@ -1,19 +1,24 @@
-"""Laying changes over a scenario's keys, whether they come from a file, the command line or Python."""
+"""Merging changes into a scenario's keys, whether they come from a file, the command line or Python."""
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
 from simstudy.design import checks
+from simstudy.design.covariate_file import parse_covariate_file, with_file_columns
 from simstudy.design.covariates import parse_covariates, parse_slopes
 from simstudy.errors import SettingsError
 
 KEYS = (
-    *("name", "title", "n", "response", "levels", "responder", "treatment", "covariates"),
-    *("outcome", "missingness", "missing_rate", "beta", "alpha", "fitted", "defaults"),
+    *("name", "title", "n", "response", "levels", "responder", "treatment", "covariates", "covariates_from"),
+    *("outcome", "missingness", "missing_rate", "visits", "beta", "alpha", "fitted", "defaults"),
 )
-_RIVALS = {
+# A change that gives a key removes the one that says the same thing in another way.
+_ALTERNATIVES = {"outcome": ("intercepts", "probabilities"), "missingness": ("response", "response_by_arm")}
+_GROUP_ALTERNATIVES = {
     "allocation": ("probabilities",),
     "probabilities": ("allocation",),
     "levels": ("values",),
@@ -22,17 +27,23 @@ _RIVALS = {
 
 
 def changed(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`spec` with `changes` merged in. The lists `beta` and `alpha` become coefficients by name."""
+    """`spec` with `changes` merged in. Odds ratios and the lists `beta` and `alpha` become coefficients."""
+    checks.within_limits(changes, "The scenario")
     given = checks.mapping(changes, "scenario", KEYS)
     if "defaults" in given:
         raise SettingsError("scenario.defaults belongs in a scenario file.")
-    result = _merged(_without_replaced_covariates(spec, given), changes)
+    changes = dict(changes)
+    if "covariates_from" in given:
+        changes["covariates_from"] = file_keys(given["covariates_from"])
+    if "outcome" in given:
+        changes["outcome"] = _with_odds_ratios_as_slopes(given["outcome"])
+    result = _merged(_without_alternatives(_without_replaced_covariates(spec, given), given), changes)
     if "beta" in result:
         result["outcome"] = _outcome_from_list(result.pop("beta"), result)
     if "alpha" in result:
         result["missingness"] = _missingness_from_list(result.pop("alpha"), result)
 
-    # What a change gives outright must not lose to something that the scenario said earlier.
+    # An α_0 or a number of levels that a change gives overrides the earlier `missing_rate` or `levels`.
     missingness = checks.mapping(given.get("missingness"), "scenario.missingness")
     if ("alpha" in given or "intercept" in missingness) and "missing_rate" not in given:
         result.pop("missing_rate", None)
@@ -44,9 +55,54 @@ def changed(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 def changed_by_path(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """As `changed`, for keys such as `outcome.slopes.x1`, one after another."""
     result = dict(spec)
-    # Last, so that it holds wherever it stands beside a change of α_0.
+    # `missing_rate` goes last, so that a change of α_0 does not cancel it.
     for path in sorted(changes, key=lambda path: path == "missing_rate"):
         result = changed(result, _nested(result, path.split("."), changes[path]))
+    return result
+
+
+def file_keys(value: Any) -> dict[str, Any]:
+    """`covariates_from` in its long form, which has room for the reader's options."""
+    if isinstance(value, str | os.PathLike):
+        return {"file": os.fspath(value)}
+    if value is not None and not isinstance(value, Mapping):
+        raise SettingsError(f"scenario.covariates_from must be the path of a data file, not {value!r}.")
+    return dict(value or {})
+
+
+def _with_odds_ratios_as_slopes(outcome: Any) -> Any:
+    if not isinstance(outcome, Mapping) or "odds_ratios" not in outcome:
+        return outcome
+    key, outcome = "scenario.outcome.odds_ratios", dict(outcome)
+    ratios = outcome.pop("odds_ratios")
+    if not isinstance(ratios, Mapping):
+        raise SettingsError(f"{key} must name its covariates, as in {{arm: 1.5}}, not {ratios!r}.")
+    slopes = checks.mapping(outcome.get("slopes"), "scenario.outcome.slopes")
+    for name in ratios:
+        if name in slopes:
+            raise SettingsError(f"scenario.outcome gives {name} both a slope and an odds ratio. Remove one.")
+    return {**outcome, "slopes": {**(outcome.get("slopes") or {}), **_logarithms(ratios, key)}}
+
+
+def _logarithms(ratios: Any, key: str) -> Any:
+    if ratios is None:
+        return None
+    if isinstance(ratios, Mapping):
+        return {name: _logarithms(ratio, f"{key}.{name}") for name, ratio in ratios.items()}
+    if checks.is_list(ratios):
+        return [_logarithms(ratio, key) for ratio in ratios]
+    if (ratio := checks.number(ratios, key)) <= 0:
+        raise SettingsError(f"{key} must be positive, not {ratio:g}. An odds ratio of 1 means no effect.")
+    return math.log(ratio)
+
+
+def _without_alternatives(spec: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    result = dict(spec)
+    for model, pair in _ALTERNATIVES.items():
+        new = checks.mapping(given.get(model), f"scenario.{model}")
+        for key, other in (pair, pair[::-1]):
+            if key in new and isinstance(result.get(model), Mapping):
+                result[model] = _merged(result[model], {other: None})
     return result
 
 
@@ -71,7 +127,8 @@ def _nested(spec: Any, parts: list[str], value: Any) -> Any:
 
 def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     result = dict(base)
-    for key, value in changes.items():
+    for name, value in changes.items():
+        key = str(name) if str(name) in result else name  # an arm may be written as 1 or as "1"
         if value is None:
             result.pop(key, None)
         elif isinstance(value, Mapping) and isinstance(result.get(key), Mapping):
@@ -88,8 +145,8 @@ def _without_replaced_covariates(spec: Mapping[str, Any], given: Mapping[str, An
         old = covariates.get(name)
         if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
             continue
-        dropped = {other for key in new if new[key] is not None for other in _RIVALS.get(key, ())}
-        becomes_groups = _form(old) and set(new) & set(_RIVALS) - ({"values"} & set(old))
+        dropped = {other for key in new if new[key] is not None for other in _GROUP_ALTERNATIVES.get(key, ())}
+        becomes_groups = _form(old) and set(new) & set(_GROUP_ALTERNATIVES) - ({"values"} & set(old))
         if becomes_groups or _form(new) not in (None, _form(old)):
             dropped = set(old) - {"centred"}
         covariates[name] = {key: old[key] for key in old if key not in dropped}
@@ -104,7 +161,8 @@ def _form(covariate: Mapping[str, Any]) -> Any:
 
 
 def _terms_of(model: str, spec: Mapping[str, Any]) -> list[str]:
-    covariates = parse_covariates(spec.get("covariates"))
+    file = parse_covariate_file(spec.get("covariates_from"))
+    covariates = parse_covariates(with_file_columns(spec, file) if file else spec.get("covariates"))
     slopes = checks.mapping(spec.get(model), f"scenario.{model}").get("slopes")
     if slopes is None:
         return [term for covariate in covariates for term in covariate.terms]
@@ -129,8 +187,10 @@ def _missingness_from_list(value: Any, spec: Mapping[str, Any]) -> dict[str, Any
             f"scenario.alpha needs {len(terms) + 2} numbers "
             f"({', '.join(['the intercept', *terms, 'the response'])}), not {len(alpha)}."
         )
+    previous = checks.mapping(spec.get("missingness"), "scenario.missingness").get("previous")
     return {
         "intercept": alpha[0],
         "slopes": dict(zip(terms, alpha[1:-1], strict=True)),
         "response": alpha[-1],
+        **({"previous": previous} if previous is not None else {}),
     }

@@ -5,12 +5,14 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
 from simstudy.errors import SettingsError
 
+MAX_VALUES = 50_000  # keys, numbers, texts and lists in a scenario, with its aliases expanded
+MAX_DEPTH = 20
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
@@ -23,6 +25,32 @@ def unknown(kind: str, name: Any, valid: Collection[str]) -> SettingsError:
     return SettingsError(f"Unknown {kind} {name!r}.{hint}{choices}")
 
 
+def parts(value: Any) -> Iterable[Any]:
+    if isinstance(value, Mapping):
+        return [*value, *value.values()]
+    return value if is_list(value) else ()
+
+
+def within_limits(root: Any, what: str, parts_of: Callable[[Any], Iterable[Any]] = parts) -> None:
+    """Refuse what is too large or too deeply nested. A part counts each time that it is referred to."""
+    count, unvisited = 1, [(root, 0)]
+    while unvisited:
+        value, depth = unvisited.pop()
+        for part in parts_of(value):
+            count += 1
+            check_limits(what, count, depth + 1)
+            unvisited.append((part, depth + 1))
+
+
+def check_limits(what: str, count: int, depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise SettingsError(f"{what} is nested more than {MAX_DEPTH} deep, which is the limit.")
+    if count > MAX_VALUES:
+        raise SettingsError(
+            f"{what} holds more than {MAX_VALUES:,} values, with any aliases expanded, which is the limit."
+        )
+
+
 def mapping(value: Any, key: str, valid: Collection[str] | None = None) -> dict[str, Any]:
     """The entries that are not null."""
     if value is None:
@@ -30,7 +58,7 @@ def mapping(value: Any, key: str, valid: Collection[str] | None = None) -> dict[
     if not isinstance(value, Mapping):
         raise SettingsError(f"{key} must hold `key: value` pairs, not {value!r}.")
     for name in value:
-        if valid is not None and name not in valid:
+        if valid is not None and str(name) not in valid:
             raise unknown(f"key in {key}:", name, valid)
     return {str(name): entry for name, entry in value.items() if entry is not None}
 
@@ -63,6 +91,22 @@ def number(value: Any, key: str) -> float:
 
 def numbers(value: Any, key: str) -> tuple[float, ...]:
     return tuple(number(entry, key if value is None else f"Each of {key}") for entry in listed(value))
+
+
+def share(value: Any, key: str) -> float:
+    """A number, or a percentage such as `20%`."""
+    if isinstance(value, str) and value.endswith("%") and (percent := as_number(value[:-1])) is not None:
+        return percent / 100
+    return number(value, key)
+
+
+def probabilities(value: Any, key: str) -> tuple[float, ...]:
+    """Shares that add up to 1 or to 100, but for rounding: 0.33, 0.33, 0.33 will do."""
+    shares = [share(entry, f"Each of {key}") for entry in listed(value)]
+    for total in (1, 100):
+        if abs(sum(shares) / total - 1) <= 0.0101:
+            return tuple(entry / total for entry in shares)
+    raise SettingsError(f"{key} must add up to 1, or to 100 as percentages, not {sum(shares):g}.")
 
 
 def whole_number(value: Any, key: str, least: int, most: int) -> int:

@@ -51,13 +51,11 @@ class Drawn(Covariate):
 
 
 @dataclass(frozen=True)
-class Groups(Covariate):
+class Categorical(Covariate):
     """Each subject is in one group. With `levels` it is a factor; with `values`, a number."""
 
     levels: tuple[str, ...] | None
     values: tuple[float, ...] | None
-    shares: tuple[float, ...]
-    fixed: bool
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -73,8 +71,28 @@ class Groups(Covariate):
         return {shown(value): values.index(value) for value in sorted(values)}
 
     def form(self) -> dict[str, Any]:
-        labels = {"levels": list(self.levels)} if self.levels else {"values": list(self.values or ())}
-        return {**labels, "allocation" if self.fixed else "probabilities": list(self.shares)}
+        if self.levels:
+            return {"levels": list(self.levels)}
+        return {"values": list(self.values)} if self.values else {}
+
+
+@dataclass(frozen=True)
+class FileColumn(Categorical):
+    """A column of the file in `covariates_from`. Without levels or values it is any number."""
+
+    column: str
+
+    def form(self) -> dict[str, Any]:
+        return {"column": self.column, **super().form()}
+
+
+@dataclass(frozen=True)
+class Groups(Categorical):
+    shares: tuple[float, ...]
+    fixed: bool  # whether the shares are an allocation, and not probabilities
+
+    def form(self) -> dict[str, Any]:
+        return {**super().form(), "allocation" if self.fixed else "probabilities": list(self.shares)}
 
     def counts(self, n: int) -> list[int]:
         """The groups' sizes under fixed allocation, in exact arithmetic: 0.29 of 100 is 29."""
@@ -116,6 +134,8 @@ def parse_covariates(value: Any) -> tuple[Covariate, ...]:
             covariates.append(_product(name, centred, entries, key, covariates))
         elif "function_of" in entries:
             covariates.append(_lookup(name, centred, entries, key, covariates))
+        elif "column" in entries:
+            covariates.append(_file_column(name, centred, entries, key))
         else:
             covariates.append(_groups(name, centred, entries, key))
     checks.distinct_texts([term for each in covariates for term in each.terms], "scenario.covariates")
@@ -134,16 +154,18 @@ def terms_named(name: str, key: str, covariates: Sequence[Covariate]) -> tuple[s
 def parse_slopes(value: Any, key: str, covariates: Sequence[Covariate]) -> dict[str, float]:
     """Coefficients by term. A factor's levels that are not named get 0."""
     slopes: dict[str, float] = {}
-    factors = {each.name: each.levels for each in covariates if isinstance(each, Groups) and each.levels}
+    factors = {each.name: each.levels for each in covariates if isinstance(each, Categorical) and each.levels}
     checks.mapping(value, key)
     for raw_name, given in (value or {}).items():
         name = str(raw_name).strip()
-        terms, where = terms_named(name, key, covariates), f"{key}.{name}"
+        terms, where = terms_named(name, key.removesuffix(".slopes"), covariates), f"{key}.{name}"
         if name in factors and isinstance(given, Mapping):
             reference, *others = factors[name]
-            by_level = checks.mapping({str(level): given[level] for level in given}, where, factors[name])
-            if by_level.get(reference, 0) != 0:
-                raise SettingsError(f"{where}: {reference!r} is the reference level, so its slope is 0.")
+            by_level = checks.mapping(given, where, factors[name])
+            if checks.as_number(by_level.get(reference, 0)) != 0:
+                raise SettingsError(
+                    f"{where}: {reference!r} is the reference level, so its slope is 0 and its odds ratio 1."
+                )
             for term, level in zip(terms, others, strict=True):
                 slopes[term] = checks.number(by_level.get(level, slopes.get(term, 0)), f"{where}.{level}")
         elif len(checks.listed(given)) == len(terms):
@@ -179,19 +201,28 @@ def _product(name: str, centred: bool, entries: dict[str, Any], key: str, above:
 
 def _lookup(name: str, centred: bool, entries: dict[str, Any], key: str, above: list[Covariate]) -> Lookup:
     checks.mapping(entries, key, ("function_of", "values", "centred"))
-    parents = {each.name: each for each in above if isinstance(each, Groups)}
+    parents = {each.name: each.levels or each.values for each in above if isinstance(each, Categorical)}
     parent = checks.text(entries["function_of"], f"{key}.function_of")
-    if parent not in parents:
-        raise checks.unknown(f"covariate with values or levels above {key}:", parent, parents)
-    values, groups = checks.numbers(entries.get("values"), f"{key}.values"), len(parents[parent].shares)
+    if not parents.get(parent):
+        raise checks.unknown(
+            f"covariate with values or levels above {key}:", parent, [*filter(parents.get, parents)]
+        )
+    values, groups = checks.numbers(entries.get("values"), f"{key}.values"), len(parents[parent] or ())
     if len(values) != groups:
         raise SettingsError(f"{key}.values needs one number for each of the {groups} groups of {parent}.")
     return Lookup(name, centred, parent, values)
 
 
+def _file_column(name: str, centred: bool, entries: dict[str, Any], key: str) -> FileColumn:
+    checks.mapping(entries, key, ("column", "levels", "values", "centred"))
+    levels = checks.distinct_texts(entries.get("levels", []), f"{key}.levels")
+    values = checks.numbers(entries.get("values", []), f"{key}.values")
+    return FileColumn(name, centred, levels or None, values or None, checks.text(entries["column"], key))
+
+
 def _groups(name: str, centred: bool, entries: dict[str, Any], key: str) -> Groups:
-    valid = ("distribution", *_GROUP_KEYS, "product", "function_of", "centred")
-    # Beside a misspelt `distribution`, its parameters are unknown too; name the cause first.
+    valid = ("distribution", *_GROUP_KEYS, "product", "function_of", "column", "centred")
+    # If `distribution` is misspelt, its parameters are unknown keys too. Check the longest key first.
     checks.mapping(dict(sorted(entries.items(), key=lambda entry: -len(entry[0]))), key, valid)
     for one, other in (("levels", "values"), ("allocation", "probabilities")):
         if one in entries and other in entries:
@@ -206,11 +237,10 @@ def _groups(name: str, centred: bool, entries: dict[str, Any], key: str) -> Grou
     count, fixed = min(sizes.values()), "allocation" in entries
 
     share_key = "allocation" if fixed else "probabilities"
-    shares = checks.numbers(entries.get(share_key, [1 / count] * count), f"{key}.{share_key}")
+    read = checks.numbers if fixed else checks.probabilities
+    shares = read(entries.get(share_key, [1 / count] * count), f"{key}.{share_key}")
     if min(shares) <= 0:
         raise SettingsError(f"Each of {key}.{share_key} must be positive.")
-    if not fixed and abs(sum(shares) - 1) > 0.0101:  # 0.33, 0.33, 0.33 will do
-        raise SettingsError(f"{key}.probabilities must add up to 1, not {sum(shares):g}.")
 
     if "levels" in entries:
         return Groups(

@@ -9,15 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from simstudy.design.covariates import Covariate, Drawn, Groups, Lookup, Product
+from simstudy.design.covariate_file import file_rows
+from simstudy.design.covariates import Categorical, Covariate, Drawn, Groups, Lookup, Product
 from simstudy.design.distributions import Sampler, standard_sampler
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import data_streams
 from simstudy.errors import SettingsError
-from simstudy.model.arrays import Floats, Ints
+from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.probabilities import drawn_levels, missingness_log_odds
 from simstudy.model.sample import MISSING, Arms, Samples
 
@@ -27,7 +29,7 @@ GENERATOR_VERSION = 1
 
 @dataclass(frozen=True)
 class Subjects:
-    """All that is random about a batch. Each array is (replicates, n)."""
+    """All that is random about a batch. Each array is (replicates, n), unless its comment says otherwise."""
 
     draws: Mapping[str, Floats]  # by random covariate: its group, or its value before `loc` and `scale`
     columns: Mapping[str, Floats]  # by term
@@ -35,6 +37,10 @@ class Subjects:
     # Standard logistic: an event of log-odds η happens when its noise is below η.
     outcome_noise: Floats
     missingness_noise: Floats
+    earlier_noise: Floats  # (replicates, visits − 1, n) of the responses at the earlier visits
+    dropout_noise: (
+        Floats  # (replicates, visits − 2, n) of leaving at the visits between the first and the last
+    )
 
     def linear_predictor(self, slopes: Mapping[str, float]) -> Floats:
         total = np.zeros_like(self.outcome_noise)
@@ -58,22 +64,67 @@ def draw(scenario: Scenario, seed: int, n: int, reps: Sequence[int], arms: bool 
 
 def observe(scenario: Scenario, subjects: Subjects, arms: bool = False) -> Samples:
     """Give the subjects their responses, and delete those that go missing."""
-    assert scenario.missingness_intercept is not None, "solve for the missing rate first"
-    linear = subjects.linear_predictor(scenario.slopes)
-    y_full = drawn_levels(scenario.intercepts, linear, subjects.outcome_noise)
-    log_odds = missingness_log_odds(
-        scenario.missingness_intercept,
-        subjects.linear_predictor(scenario.missingness_slopes),
-        np.array(scenario.level_shifts)[y_full],
-    )
-    y = np.where(subjects.missingness_noise < log_odds, MISSING, y_full)
+    assert scenario.intercepts, "solve the scenario first"
+    responses = complete_responses(scenario, subjects)
+    absent = _absences(scenario, subjects, responses)
+    *earlier, y = (np.where(gone, MISSING, full) for gone, full in zip(absent, responses, strict=True))
 
     models = (scenario.fitted_outcome, scenario.fitted_missingness, scenario.fitted_imputation)
     matrices = {terms: subjects.matrix(terms) for terms in set(models)}
     x, z, predictors = (matrices[terms] for terms in models)
     return Samples(
-        y, scenario.levels, x, z, predictors, y_full, arms=_arms(scenario, subjects) if arms else None
+        y,
+        scenario.levels,
+        x,
+        z,
+        predictors,
+        y_full=responses[-1],
+        earlier=np.stack(earlier, axis=1) if earlier else None,
+        arms=_arms(scenario, subjects) if arms else None,
     )
+
+
+def complete_responses(scenario: Scenario, subjects: Subjects) -> list[Ints]:
+    """The responses at each visit, before any is deleted."""
+    shares = scenario.visits.effect if scenario.visits else (1.0,)
+    noises = [*subjects.earlier_noise.swapaxes(0, 1), subjects.outcome_noise]
+    scaled = scenario.treatment_dependent_terms
+    responses = []
+    for share, noise in zip(shares, noises, strict=True):
+        slopes = {term: share * slope if term in scaled else slope for term, slope in scenario.slopes.items()}
+        responses.append(drawn_levels(scenario.intercepts, subjects.linear_predictor(slopes), noise))
+    return responses
+
+
+def log_odds_of_leaving(
+    scenario: Scenario, subjects: Subjects, responses: Sequence[Ints], alpha_0: float
+) -> list[Floats]:
+    """For each visit that can be missed: the only one, or else all but the first."""
+    linear = subjects.linear_predictor(scenario.missingness_slopes)
+
+    def response_term(y: Ints) -> Floats:
+        if scenario.response_by_arm:
+            return np.array(list(scenario.response_by_arm.values()))[assigned_arms(scenario, subjects)] * y
+        return np.array(scenario.level_shifts)[y]
+
+    if scenario.visits:
+        terms = [response_term(now) + scenario.previous * before for before, now in pairwise(responses)]
+    else:
+        terms = [response_term(responses[0])]
+    return [missingness_log_odds(alpha_0, linear, term) for term in terms]
+
+
+def _absences(scenario: Scenario, subjects: Subjects, responses: Sequence[Ints]) -> list[Bools]:
+    """Who is missing at each visit. Nobody who has left returns."""
+    absent = [np.zeros(responses[0].shape, dtype=bool)]
+    if scenario.is_complete:
+        return absent * len(responses)
+    assert scenario.missingness_intercept is not None, "solve the scenario first"
+    log_odds = log_odds_of_leaving(scenario, subjects, responses, scenario.missingness_intercept)
+    noises = [*subjects.dropout_noise.swapaxes(0, 1), subjects.missingness_noise]
+    for noise, threshold in zip(noises, log_odds, strict=True):
+        absent.append(absent[-1] | (noise < threshold))
+    return absent if scenario.visits else absent[1:]
 
 
 def assigned_arms(scenario: Scenario, subjects: Subjects) -> Ints:
@@ -109,6 +160,10 @@ def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) ->
     raw = {covariate.name: np.empty((len(reps), n)) for covariate in random}
     samplers = [(raw[covariate.name], _sampler(covariate, n)) for covariate in random]
     noise = np.empty((len(reps), 2 * n))
+    earlier = np.empty((len(reps), scenario.visit_count - 1, n))
+    dropout = np.empty((len(reps), max(scenario.visit_count - 2, 0), n))
+    rows = file_rows(scenario.file, scenario.file_columns) if scenario.file else None
+    resampled = np.empty((len(scenario.file_columns), len(reps), n))
 
     stream = data_streams(seed, n, reps)
     for position in range(len(reps)):
@@ -116,10 +171,19 @@ def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) ->
         noise[position] = rng.logistic(0.0, 1.0, 2 * n)
         for draws, sampler in samplers:
             draws[position] = sampler(rng, n)
+        if rows is not None:
+            resampled[:, position] = rows[:, rng.integers(rows.shape[1], size=n)]
+        if scenario.visits:
+            earlier[position] = rng.standard_normal(earlier.shape[1:])
+            dropout[position] = rng.logistic(0.0, 1.0, dropout.shape[1:])
+
+    raw.update(zip((each.name for each in scenario.file_columns), resampled, strict=True))
+    if scenario.visits:
+        earlier = scenario.visits.earlier_noise(noise[:, :n], earlier)
     if in_order:
         raw[in_order.name] = np.tile(_allocated(in_order, n), (len(reps), 1))
 
-    return Subjects(raw, *terms_from(scenario, raw, {}), noise[:, :n], noise[:, n:])
+    return Subjects(raw, *terms_from(scenario, raw, {}), noise[:, :n], noise[:, n:], earlier, dropout)
 
 
 def terms_from(
@@ -166,7 +230,7 @@ def _columns(covariate: Covariate, raw: Mapping[str, Floats], above: Mapping[str
         if "loc" in covariate.parameters:
             draws = draws + covariate.parameters["loc"]
         return [draws]
-    assert isinstance(covariate, Groups)
+    assert isinstance(covariate, Categorical)
     if covariate.levels:
         return [(draws == group).astype(float) for group in range(1, len(covariate.levels))]
-    return [np.array(covariate.values)[draws.astype(np.intp)]]
+    return [np.array(covariate.values)[draws.astype(np.intp)] if covariate.values else draws]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.design.draw import assigned_arms, under_each_arm
-from simstudy.design.population import level_probabilities, missing_probabilities, population
+from simstudy.design.population import Missingness, level_probabilities, population
 from simstudy.design.scenario import Scenario
 from simstudy.inference.effects import EFFECTS, Scale, effect_terms, true_effects
 from simstudy.model.arrays import Floats
@@ -24,14 +24,22 @@ class Implied(NamedTuple):
 
 
 def implied(scenario: Scenario) -> Implied:
+    """From the generating models of a solved scenario."""
+    if scenario.file and (recorded := scenario.file.implied):
+        probabilities, rates = np.array(recorded["probabilities"]), np.array(recorded["missing_rates"])
+        return Implied(tuple(recorded["arms"]), probabilities, rates, recorded["missing_rate"])
     subjects = population(scenario)
-    missing = missing_probabilities(scenario, subjects)
+    missing = np.zeros(subjects.outcome_noise.size)
+    if not scenario.is_complete:
+        assert scenario.missingness_intercept is not None, "solve the scenario first"
+        missing = Missingness.of(scenario, subjects).probabilities(scenario.missingness_intercept)
     if scenario.arms:
         versions, assigned = under_each_arm(scenario, subjects), assigned_arms(scenario, subjects)[0]
     else:
         versions, assigned = [subjects], np.zeros(len(missing), dtype=int)
     probabilities = np.array([level_probabilities(scenario, each).mean(axis=0) for each in versions])
-    rates = np.array([missing[assigned == arm].mean() for arm in range(len(versions))])
+    sizes = np.bincount(assigned, minlength=len(versions))
+    rates = np.bincount(assigned, missing, len(versions)) / np.maximum(sizes, 1)
     return Implied(scenario.arms or ("all",), probabilities, rates, float(missing.mean()))
 
 
@@ -54,7 +62,8 @@ def effect_nulls(scenario: Scenario) -> dict[str, float]:
     }
 
 
-def effect_truth(scenario: Scenario) -> dict[str, float]:
+def effect_truth(scenario: Scenario, design: Implied | None = None) -> dict[str, float]:
+    """Each effect's true value. `design` is `implied(scenario)`, if the caller has it already."""
     names = effect_names(scenario)
-    values = true_effects(implied(scenario).probabilities, scale(scenario))
+    values = true_effects((design or implied(scenario)).probabilities, scale(scenario))
     return dict(zip(names, values.tolist(), strict=True))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from simstudy.design import checks
-from simstudy.design.changes import changed
+from simstudy.design.changes import changed, file_keys
 from simstudy.design.yaml_file import read_yaml
 from simstudy.errors import SettingsError
 
@@ -48,7 +49,13 @@ def read_scenario(
     """A scenario file's keys, laid over those of the scenarios that it starts from."""
     if path.resolve() in _including:
         raise SettingsError(f"{path} starts from itself, through `defaults`.")
+    if len(_including) > checks.MAX_DEPTH:
+        raise SettingsError(f"{path} is reached through more than {checks.MAX_DEPTH} `defaults`, the limit.")
     own = read_yaml(path)
+    if file := file_keys(own.get("covariates_from")):
+        if isinstance(file.get("file"), str):
+            file["file"] = os.path.abspath(path.parent / os.path.expanduser(file["file"]))
+        own["covariates_from"] = file
     own.setdefault("name", path.stem)
     return with_defaults(own, [path.parent, *config_dirs], [*_including, path.resolve()])
 
@@ -56,6 +63,7 @@ def read_scenario(
 def with_defaults(
     own: dict[str, Any], config_dirs: Sequence[Path] = (), _including: Sequence[Path] = ()
 ) -> dict[str, Any]:
+    checks.within_limits(own, "The scenario")
     own = dict(own)
     bases = list(checks.distinct_texts(own.pop("defaults", None) or [], "scenario.defaults"))
     spec: dict[str, Any] = {}

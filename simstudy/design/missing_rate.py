@@ -1,55 +1,68 @@
-"""Solving for the α_0 that gives a scenario its `missing_rate`."""
+"""Solving for the intercepts that give a scenario its `missing_rate` and its `outcome.probabilities`."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from simstudy.design.draw import draw_subjects
+from simstudy.design.draw import draw_subjects, under_each_arm
+from simstudy.design.implied import implied
+from simstudy.design.population import Missingness, population
 from simstudy.design.scenario import Scenario
-from simstudy.model.arrays import Floats
+from simstudy.errors import SettingsError
 
-# One population for every seed and size. The rate's standard error on it is below 0.001.
-POPULATION = 300_000
+# α_0 is solved on one random population for every seed and size. Stored runs depend on these three values.
+POPULATION = 300_000  # the rate's standard error on it is below 0.001
 POPULATION_SEED = 0
 DECIMALS = 4
 
 
 def solved(scenario: Scenario) -> Scenario:
-    """The scenario with its α_0 known."""
-    if scenario.missingness_intercept is not None:
-        return scenario
-    assert scenario.missing_rate is not None
-    subjects = draw_subjects(scenario, POPULATION_SEED, POPULATION, [0])
+    """The scenario with both models' intercepts known, so that data can be drawn from it."""
+    if scenario.probabilities:
+        scenario = replace(scenario, intercepts=_intercepts(scenario, scenario.probabilities))
+    if scenario.missing_rate and scenario.missingness_intercept is None:
+        scenario = replace(scenario, missingness_intercept=_alpha_0(scenario, scenario.missing_rate))
+    if scenario.file and not scenario.file.implied:
+        scenario = replace(scenario, file=replace(scenario.file, implied=implied(scenario).record()))
+    return scenario
 
-    # Averaging over each subject's possible responses leaves only the covariates' sampling error.
-    thresholds = np.array([np.inf, *scenario.intercepts, -np.inf])[:, None]
-    weights = -np.diff(_expit(thresholds + subjects.linear_predictor(scenario.slopes)), axis=0) / POPULATION
-    log_odds = np.array(scenario.level_shifts)[:, None] + subjects.linear_predictor(
-        scenario.missingness_slopes
+
+def _intercepts(scenario: Scenario, probabilities: tuple[float, ...]) -> tuple[float, ...]:
+    from scipy.special import expit
+
+    subjects = population(scenario)
+    if scenario.treatment:
+        scenario.require_arms("scenario.outcome.probabilities, which describes the reference arm,")
+        subjects = under_each_arm(scenario, subjects)[0]
+    linear = subjects.linear_predictor(scenario.slopes)
+    at_least = 1 - np.cumsum(probabilities)[:-1] / sum(probabilities)
+    roots = [_root(lambda cut: expit(cut + linear).mean(), share, np.abs(linear).max()) for share in at_least]
+    intercepts = tuple(round(root, 6) + 0.0 for root in roots)
+
+    # A run's manifest holds both keys, and may be used as a scenario.
+    given = scenario.intercepts or intercepts
+    if len(given) != len(intercepts) or not np.allclose(given, intercepts, rtol=0, atol=1e-5):
+        raise SettingsError("scenario.outcome takes intercepts or probabilities, not both. Remove one.")
+    return given
+
+
+def _alpha_0(scenario: Scenario, rate: float) -> float:
+    missingness = Missingness.of(scenario, draw_subjects(scenario, POPULATION_SEED, POPULATION, [0]))
+    largest = np.abs(missingness.log_odds).max()
+    alpha_0 = _root(lambda alpha_0: missingness.probabilities(alpha_0).mean(), rate, largest)
+    return round(alpha_0, DECIMALS) + 0.0
+
+
+def _root(share_at: Callable[[float], float], share: float, largest: float) -> float:
+    """The intercept that gives this share, where the rest of the log odds lies within ±`largest`."""
+    from scipy.optimize import brentq
+
+    bound = 2 * largest + abs(np.log(share / (1 - share))) + 10
+    if not np.isfinite(bound) or share_at(bound) < share:
+        raise SettingsError(f"No intercept gives a share of {share}. Check the scenario's slopes.")
+    return float(
+        brentq(lambda intercept: share_at(intercept) - share, -bound, bound, xtol=1e-10, maxiter=2000)
     )
-    alpha_0 = _root(weights.ravel(), log_odds.ravel(), scenario.missing_rate)
-    return replace(scenario, missingness_intercept=round(alpha_0, DECIMALS) + 0.0)
-
-
-def _root(weights: Floats, log_odds: Floats, rate: float) -> float:
-    """Newton's method kept inside a bracket; importing scipy.optimize would take longer than this does."""
-    logit = np.log(rate / (1 - rate))
-    low, high = logit - log_odds.max(), logit - log_odds.min()
-    alpha_0 = logit - (weights * log_odds).sum()
-    for _ in range(1000):
-        missing = _expit(alpha_0 + log_odds)
-        weighted = weights * missing
-        excess, slope = weighted.sum() - rate, (weighted * (1 - missing)).sum()
-        low, high = (low, alpha_0) if excess > 0 else (alpha_0, high)
-        proposal = alpha_0 - excess / max(slope, 1e-300)
-        previous, alpha_0 = alpha_0, proposal if low <= proposal <= high else (low + high) / 2
-        if abs(alpha_0 - previous) < 1e-7:
-            break
-    return float(alpha_0)
-
-
-def _expit(log_odds: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-log_odds))

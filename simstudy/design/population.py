@@ -6,15 +6,17 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.design.covariate_file import file_rows
 from simstudy.design.covariates import Drawn, Groups
 from simstudy.design.distributions import standard_quantiles
-from simstudy.design.draw import Subjects, terms_from
+from simstudy.design.draw import Subjects, complete_responses, log_odds_of_leaving, terms_from
 from simstudy.design.scenario import Scenario
 from simstudy.model.arrays import Floats
-from simstudy.model.probabilities import log_level_probabilities, missingness_log_odds
+from simstudy.model.probabilities import log_level_probabilities
 
 SIZE = 60_000  # divisible by the usual allocation ratios
 
@@ -24,17 +26,32 @@ def population(scenario: Scenario) -> Subjects:
 
     An average over them is far more accurate than one over as many random subjects.
     """
-    shares = _even_shares()
+    from scipy.special import logit, ndtri
+
     draws: dict[str, Floats] = {}
+    size = SIZE
+    if scenario.file:  # every row equally often
+        rows = file_rows(scenario.file, scenario.file_columns)
+        rows = np.repeat(rows, math.ceil(SIZE / rows.shape[1]), axis=1)
+        draws = {each.name: row[None] for each, row in zip(scenario.file_columns, rows, strict=True)}
+        size = rows.shape[1]
+    shares = _even_shares(size)
     for covariate in scenario.covariates:
         if isinstance(covariate, Drawn):
-            values = _quantiles(covariate.distribution, tuple(covariate.parameters.items()))
-            draws[covariate.name] = values[(next(shares) * SIZE).astype(np.intp)]
+            values = _quantiles(covariate.distribution, tuple(covariate.parameters.items()), size)
+            draws[covariate.name] = values[(next(shares) * size).astype(np.intp)]
         elif isinstance(covariate, Groups):
             ends = np.cumsum(covariate.shares)
             draws[covariate.name] = ends.searchsorted(next(shares) * ends[-1]).astype(float)
-    noise = np.zeros((1, SIZE))
-    return Subjects(draws, *terms_from(scenario, draws, {}), noise, noise)
+
+    # Only visits need noise. Everything else is averaged over analytically.
+    unused = np.zeros((1, size))
+    last, earlier = unused, np.empty((1, 0, size))
+    if scenario.visits:
+        last = logit(next(shares))
+        innovations = np.stack([ndtri(next(shares)) for _ in range(scenario.visit_count - 1)], axis=1)
+        earlier = scenario.visits.earlier_noise(last, innovations)
+    return Subjects(draws, *terms_from(scenario, draws, {}), last, unused, earlier, earlier[:, :0])
 
 
 def level_probabilities(scenario: Scenario, subjects: Subjects) -> Floats:
@@ -43,24 +60,39 @@ def level_probabilities(scenario: Scenario, subjects: Subjects) -> Floats:
     return np.exp(log_level_probabilities(np.array(scenario.intercepts), linear))
 
 
-def missing_probabilities(scenario: Scenario, subjects: Subjects) -> Floats:
-    from scipy.special import expit
+class Missingness(NamedTuple):
+    """How likely each subject of one population is to be missing at the end, for any α_0."""
 
-    assert scenario.missingness_intercept is not None
-    linear = subjects.linear_predictor(scenario.missingness_slopes)[0, :, None]
-    log_odds = missingness_log_odds(scenario.missingness_intercept, linear, np.array(scenario.level_shifts))
-    return (level_probabilities(scenario, subjects) * expit(log_odds)).sum(axis=1)
+    weights: Floats  # [case, subject] a case is a possible response; with visits, the one drawn series
+    log_odds: Floats  # [visit, case, subject] of leaving, without α_0
+
+    @staticmethod
+    def of(scenario: Scenario, subjects: Subjects) -> Missingness:
+        if scenario.visits:
+            weights, responses = np.ones((1, 1)), complete_responses(scenario, subjects)
+        else:
+            weights = np.ascontiguousarray(level_probabilities(scenario, subjects).T)
+            responses = [np.arange(scenario.levels)[:, None]]
+        return Missingness(weights, np.array(log_odds_of_leaving(scenario, subjects, responses, 0.0)))
+
+    def probabilities(self, alpha_0: float) -> Floats:
+        from scipy.special import expit
+
+        gone = expit(alpha_0 + self.log_odds[0])
+        for log_odds in self.log_odds[1:]:
+            gone += (1 - gone) * expit(alpha_0 + log_odds)
+        return (self.weights * gone).sum(axis=0)
 
 
 @lru_cache(maxsize=32)
-def _quantiles(distribution: str, parameters: tuple[tuple[str, float], ...]) -> Floats:
-    return standard_quantiles(distribution, dict(parameters), (np.arange(SIZE) + 0.5) / SIZE)
+def _quantiles(distribution: str, parameters: tuple[tuple[str, float], ...], size: int) -> Floats:
+    return standard_quantiles(distribution, dict(parameters), (np.arange(size) + 0.5) / size)
 
 
-def _even_shares() -> Iterator[Floats]:
-    """The midpoints of SIZE equal parts of (0, 1), each time in the order of another Kronecker sequence."""
+def _even_shares(size: int) -> Iterator[Floats]:
+    """The midpoints of equal parts of (0, 1), ordered by the Kronecker sequence of each prime in turn."""
     for number in count(2):
         if all(number % divisor for divisor in range(2, number)):
-            shares = np.empty((1, SIZE))
-            shares[0, np.argsort(np.arange(SIZE) * math.sqrt(number) % 1)] = (np.arange(SIZE) + 0.5) / SIZE
+            shares = np.empty((1, size))
+            shares[0, np.argsort(np.arange(size) * math.sqrt(number) % 1)] = (np.arange(size) + 0.5) / size
             yield shares

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
-import operator
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-from simstudy.design import checks
+from simstudy.design import checks, missingness, outcome
 from simstudy.design.changes import changed
-from simstudy.design.covariates import MAX_ARMS, Covariate, parse_covariates, parse_slopes, terms_named
+from simstudy.design.covariate_file import CovariateFile, parse_covariate_file, with_file_columns
+from simstudy.design.covariates import (
+    MAX_ARMS,
+    Covariate,
+    FileColumn,
+    Lookup,
+    Product,
+    parse_covariates,
+    parse_slopes,
+    terms_named,
+)
+from simstudy.design.visits import Visits, parse_visits
 from simstudy.errors import SettingsError
 
-MAX_LEVELS = 100
 MAX_TERMS = 200
-_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt, "==": operator.eq}
 
 
 @dataclass(frozen=True)
@@ -25,18 +33,24 @@ class Scenario:
     name: str
     title: str
     response: str
+    levels: int
     labels: tuple[str, ...] | None  # of the response's levels
     responder: str | None  # a comparison with a level's code, such as ">=3"
     treatment: str | None  # a covariate, or one term of a factor
     covariates: tuple[Covariate, ...]
+    file: CovariateFile | None  # whose rows give the covariates that are its columns
 
     # The models that generate the data.
-    intercepts: tuple[float, ...]
+    intercepts: tuple[float, ...]  # empty until they are solved for `probabilities`
+    probabilities: tuple[float, ...] | None  # of each level in the reference arm
     slopes: Mapping[str, float]
-    missingness_intercept: float | None  # None until it is solved for `missing_rate`
+    visits: Visits | None
+    missingness_intercept: float | None  # None for complete data, and until it is solved for `missing_rate`
     missingness_slopes: Mapping[str, float]
-    response_effect: float | tuple[float, ...]  # per level, or at each level
-    missing_rate: float | None
+    response_effect: float | tuple[float, ...]  # α_y, or a shift for each level
+    response_by_arm: Mapping[str, float] | None  # α_y in each arm, in place of `response_effect`
+    previous: float  # the slope of the response at the visit before
+    missing_rate: float | None  # 0 for complete data
 
     # The terms of the models that are fitted.
     fitted_outcome: tuple[str, ...]
@@ -44,8 +58,16 @@ class Scenario:
     fitted_imputation: tuple[str, ...]
 
     @property
-    def levels(self) -> int:
-        return len(self.intercepts) + 1
+    def is_complete(self) -> bool:
+        return self.missing_rate == 0
+
+    @property
+    def visit_count(self) -> int:
+        return len(self.visits.effect) if self.visits else 1
+
+    @property
+    def file_columns(self) -> tuple[FileColumn, ...]:
+        return tuple(each for each in self.covariates if isinstance(each, FileColumn))
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -68,6 +90,23 @@ class Scenario:
         return next((each for each in self.covariates if self.treatment in (each.name, *each.terms)), None)
 
     @property
+    def treatment_dependent_terms(self) -> tuple[str, ...]:
+        """The treatment's terms, and the products and functions that change with it."""
+        if (treatment := self.treatment_covariate) is None:
+            return ()
+        terms = list(treatment.terms)
+        for each in self.covariates:
+            is_interaction = isinstance(each, Product) and set(each.factors) & set(terms)
+            if is_interaction or (isinstance(each, Lookup) and each.parent == treatment.name):
+                terms.append(each.name)
+        return tuple(terms)
+
+    @property
+    def missingness_omits_treatment(self) -> bool:
+        """Whether the fitted missingness model leaves out a term of the treatment."""
+        return not set(self.treatment_terms) <= set(self.fitted_missingness)
+
+    @property
     def arms(self) -> tuple[str, ...]:
         """The arms' names, the reference first. A continuous treatment has none."""
         return tuple(self.treatment_covariate.arms) if self.treatment_covariate else ()
@@ -86,7 +125,7 @@ class Scenario:
     @property
     def responders(self) -> tuple[bool, ...] | None:
         """Whether each level counts as a response to treatment."""
-        return _responders(self.responder, self.levels) if self.responder else None
+        return outcome.responding_levels(self.responder, self.levels) if self.responder else None
 
     def effects_identity(self) -> dict[str, Any]:
         """What decides the marginal effects, beside the design."""
@@ -119,13 +158,16 @@ class Scenario:
         return [term for term, slope in slopes.items() if slope and term not in fitted]
 
     def truth(self) -> dict[str, float | None]:
-        # Without a covariate that has an effect, an intercept is another quantity altogether.
+        # If a covariate with an effect is left out, the fitted intercepts estimate other quantities.
         intercepts = [None if self.omitted("outcome") else value for value in self.intercepts]
         slopes = [self.slopes.get(term, 0.0) for term in self.fitted_outcome]
         return dict(zip(self.outcome_terms, [*intercepts, *slopes], strict=True))
 
     def missingness_truth(self) -> dict[str, float | None]:
-        shifts = self.level_shifts
+        by_arm = set(self.response_by_arm.values()) if self.response_by_arm else set()
+        if self.is_complete or self.visits or len(by_arm) > 1:
+            return dict.fromkeys(self.missingness_terms)  # the generating model is of another form
+        shifts = replace(self, response_effect=by_arm.pop()).level_shifts if by_arm else self.level_shifts
         step = shifts[1] - shifts[0]
         linear = all(math.isclose(high - low, step, abs_tol=1e-12) for low, high in pairwise(shifts))
         intercept = None
@@ -135,9 +177,12 @@ class Scenario:
         return dict(zip(self.missingness_terms, [intercept, *slopes, step if linear else None], strict=True))
 
     def design(self) -> dict[str, Any]:
-        """The keys that decide the numbers, as in a scenario file."""
+        """The keys that decide the numbers, as in a scenario file.
+
+        Stored runs are identified by a digest of these, so an optional key appears only where it is used.
+        """
         effect = self.response_effect
-        return {
+        design: dict[str, Any] = {
             "covariates": {each.name: {**each.form(), "centred": each.centred} for each in self.covariates},
             "outcome": {"intercepts": list(self.intercepts), "slopes": dict(self.slopes)},
             "missingness": {
@@ -151,49 +196,77 @@ class Scenario:
                 "imputation": list(self.fitted_imputation),
             },
         }
+        if self.file:
+            design["covariates_from"] = self.file.design()
+        if self.probabilities:
+            design["outcome"]["probabilities"] = list(self.probabilities)
+        if self.response_by_arm:
+            del design["missingness"]["response"]
+            design["missingness"]["response_by_arm"] = dict(self.response_by_arm)
+        if self.visits:
+            design["visits"] = {"effect": list(self.visits.effect), "correlation": self.visits.correlation}
+            design["missingness"]["previous"] = self.previous
+        if self.treatment_covariate and (self.visits or self.response_by_arm):
+            design["treatment"] = self.treatment_covariate.name
+        return design
 
     def spec(self) -> dict[str, Any]:
         """Every key of a scenario file but `n`."""
-        return {
+        spec = {
             "name": self.name,
             "title": self.title,
             "response": self.response,
             "levels": list(self.labels) if self.labels else self.levels,
-            **({"responder": self.responder} if self.responder else {}),
-            "treatment": self.treatment,
             **self.design(),
+            "treatment": self.treatment,
             "missing_rate": self.missing_rate,
         }
+        if self.responder:
+            spec["responder"] = self.responder
+        if self.file:
+            spec["covariates_from"] = self.file.spec()
+        return spec
 
 
 def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
-    """Check a scenario's keys. With `solved`, the α_0 beside a `missing_rate` is its recorded solution."""
+    """Check a scenario's keys. With `solved` they are a run's record, whose solutions are kept."""
     spec = changed({}, keys)
+    file = parse_covariate_file(spec.get("covariates_from"), solved)
+    if file and not solved:
+        spec["covariates"] = with_file_columns(spec, file)
     covariates = parse_covariates(spec.get("covariates"))
-    outcome = checks.mapping(spec.get("outcome"), "scenario.outcome", ("intercepts", "slopes"))
-    missingness = checks.mapping(
-        spec.get("missingness"), "scenario.missingness", ("intercept", "slopes", "response")
-    )
+    outcome_keys = checks.mapping(spec.get("outcome"), "scenario.outcome", outcome.KEYS)
+    missing_keys = checks.mapping(spec.get("missingness"), "scenario.missingness", missingness.KEYS)
     fitted = checks.mapping(spec.get("fitted"), "scenario.fitted", ("outcome", "missingness", "imputation"))
 
-    intercepts = _intercepts(outcome.get("intercepts"))
-    slopes = parse_slopes(outcome.get("slopes"), "scenario.outcome.slopes", covariates)
-    missingness_slopes = parse_slopes(missingness.get("slopes"), "scenario.missingness.slopes", covariates)
-    missing_rate = _missing_rate(spec.get("missing_rate"))
+    intercepts, probabilities = (
+        outcome.parse_intercepts(outcome_keys),
+        outcome.parse_probabilities(outcome_keys),
+    )
+    levels = len(probabilities) if probabilities else len(intercepts) + 1
+    slopes = parse_slopes(outcome_keys.get("slopes"), "scenario.outcome.slopes", covariates)
+    missingness_slopes = parse_slopes(missing_keys.get("slopes"), "scenario.missingness.slopes", covariates)
+    missing_rate = missingness.parse_missing_rate(spec.get("missing_rate"), missing_keys)
     name = checks.text(spec.get("name", "scenario"), "scenario.name")
     scenario = Scenario(
         name=name,
         title=checks.text(spec.get("title", name), "scenario.title"),
         response=checks.text(spec.get("response", "y"), "scenario.response"),
-        labels=_labels(spec.get("levels"), len(intercepts) + 1),
-        responder=_responder(spec.get("responder"), len(intercepts) + 1),
+        levels=levels,
+        labels=outcome.parse_labels(spec.get("levels"), levels),
+        responder=outcome.parse_responder(spec.get("responder"), levels),
         treatment=checks.text(spec["treatment"], "scenario.treatment") if "treatment" in spec else None,
         covariates=covariates,
+        file=file,
         intercepts=intercepts,
+        probabilities=probabilities,
         slopes=slopes,
-        missingness_intercept=None if missing_rate and not solved else _alpha_0(missingness),
+        visits=parse_visits(spec.get("visits")),
+        missingness_intercept=missingness.parse_alpha_0(missing_keys, missing_rate, solved),
         missingness_slopes=missingness_slopes,
-        response_effect=_response_effect(missingness.get("response", 0), len(intercepts) + 1),
+        response_effect=missingness.parse_response_effect(missing_keys, levels),
+        response_by_arm=None,
+        previous=checks.number(missing_keys.get("previous", 0), "scenario.missingness.previous"),
         missing_rate=missing_rate,
         fitted_outcome=_fitted(fitted, "outcome", _owners(slopes, covariates), covariates),
         fitted_missingness=_fitted(
@@ -202,80 +275,13 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
         fitted_imputation=_fitted(fitted, "imputation", [each.name for each in covariates], covariates),
     )
     _check_names(scenario)
+    _check_needed_keys(scenario)
+    if "response_by_arm" in missing_keys:
+        scenario.require_arms("scenario.missingness.response_by_arm")
+        return replace(
+            scenario, response_by_arm=missingness.parse_response_by_arm(missing_keys, scenario.arms)
+        )
     return scenario
-
-
-def _intercepts(value: Any) -> tuple[float, ...]:
-    intercepts = checks.numbers(value, "scenario.outcome.intercepts")
-    if not 1 <= len(intercepts) < MAX_LEVELS:
-        raise SettingsError(f"scenario.outcome.intercepts needs from 1 to {MAX_LEVELS - 1} numbers.")
-    if any(low >= high for high, low in pairwise(intercepts)):
-        raise SettingsError(
-            "The intercepts (scenario.outcome.intercepts, or the start of scenario.beta) must decrease, "
-            f"because they belong to P(y ≥ 1), P(y ≥ 2) and so on. They are {list(intercepts)}."
-        )
-    return intercepts
-
-
-def _labels(value: Any, levels: int) -> tuple[str, ...] | None:
-    if value is None:
-        return None
-    labels = checks.distinct_texts(value, "scenario.levels") if checks.is_list(value) else None
-    stated = checks.whole_number(value if labels is None else len(labels), "scenario.levels", 2, MAX_LEVELS)
-    if stated != levels:
-        raise SettingsError(
-            f"scenario.levels gives {stated} levels, which need {stated - 1} intercepts, not {levels - 1}."
-        )
-    return labels
-
-
-def _responder(value: Any, levels: int) -> str | None:
-    if value is None:
-        return None
-    responder = (
-        checks.text(value, "scenario.responder").replace(" ", "").replace("≥", ">=").replace("≤", "<=")
-    )
-    if len(set(_responders(responder, levels))) < 2:
-        raise SettingsError(
-            f"scenario.responder must hold for some of the levels 0 to {levels - 1}, but not for all. "
-            f"It is {responder!r}."
-        )
-    return responder
-
-
-def _responders(responder: str, levels: int) -> tuple[bool, ...]:
-    match = re.fullmatch(r"(<=|>=|<|>|==)([0-9]{1,3})", responder)
-    if not match:
-        raise SettingsError(
-            f'scenario.responder compares with a level from 0 to {levels - 1}, as in ">=1" or "<=0". '
-            f"It is {responder!r}."
-        )
-    return tuple(_COMPARISONS[match[1]](level, int(match[2])) for level in range(levels))
-
-
-def _missing_rate(value: Any) -> float | None:
-    if value is not None and not 0 < checks.number(value, "scenario.missing_rate") < 1:
-        raise SettingsError(
-            f"scenario.missing_rate is a share above 0 and below 1, such as 0.3, not {value}."
-        )
-    return None if value is None else float(value)
-
-
-def _alpha_0(missingness: Mapping[str, Any]) -> float:
-    if "intercept" not in missingness:
-        raise SettingsError("The scenario needs missingness.intercept, or a missing_rate to solve it for.")
-    return checks.number(missingness["intercept"], "scenario.missingness.intercept")
-
-
-def _response_effect(value: Any, levels: int) -> float | tuple[float, ...]:
-    key = "scenario.missingness.response"
-    if not checks.is_list(value):
-        return checks.number(value, key)
-    if len(value) != levels:
-        raise SettingsError(
-            f"{key} needs one number, or one for each of the {levels} levels, not {len(value)}."
-        )
-    return checks.numbers(value, key)
 
 
 def _owners(slopes: Mapping[str, float], covariates: Sequence[Covariate]) -> list[str]:
@@ -309,3 +315,16 @@ def _check_names(scenario: Scenario) -> None:
             f"The treatment, {scenario.treatment}, is not in the fitted outcome model. "
             "Give it a slope (0 will do), or add it to scenario.fitted.outcome."
         )
+
+
+def _check_needed_keys(scenario: Scenario) -> None:
+    if scenario.previous and not scenario.visits:
+        raise SettingsError(
+            "scenario.missingness.previous is about the visit before, so it needs scenario.visits, "
+            "such as {effect: [0.5, 1], correlation: 0.8}."
+        )
+    if scenario.visits and set(scenario.visits.effect) != {1} and not scenario.treatment:
+        raise SettingsError("scenario.visits.effect scales the treatment's slopes: name scenario.treatment.")
+    if scenario.file_columns and not scenario.file:
+        name = scenario.file_columns[0].name
+        raise SettingsError(f"scenario.covariates.{name} is a column, so it needs scenario.covariates_from.")

@@ -1,4 +1,4 @@
-"""A random stream for each replicate, which depends on nothing but what names it."""
+"""A random stream for each replicate, which depends only on the seed, n, its number and its purpose."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def method_streams(seed: int, n: int, reps: Sequence[int], method: str) -> Strea
 
 
 def standalone(rng: np.random.Generator) -> np.random.Generator:
-    """A generator of its own for code that may keep or `spawn` it, which a re-keyed one cannot bear."""
+    """A separate generator, because user code may keep or spawn it, and the shared one is reseeded."""
     return np.random.default_rng(rng.integers(2**32, size=4))
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import yaml
 
+from simstudy.design import checks
 from simstudy.errors import SettingsError, SimstudyWarning
 
-MAX_BYTES = 5_000_000
+MAX_BYTES = 1_000_000
 _TAG = "tag:yaml.org,2002:"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,6 +28,23 @@ class _Loader(yaml.SafeLoader):
 
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 - PyYAML's own registry, emptied
 
+    def __init__(self, stream: str) -> None:
+        super().__init__(stream)
+        self.count = self.depth = 0
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        """Stop at a limit while reading, because reading on would be slow or overflow the stack."""
+        checks.check_limits("The YAML", self.count, self.depth)
+        self.count += 1
+        self.depth += 1
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        checks.within_limits(node, "The YAML", _parts)
+        return super().construct_document(node)
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
@@ -36,6 +54,12 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
                 key.tag = _TAG + "str"
         return super().construct_mapping(node, deep)
+
+
+def _parts(node: yaml.Node) -> list[yaml.Node]:
+    if isinstance(node, yaml.MappingNode):
+        return [part for pair in node.value for part in pair]
+    return node.value if isinstance(node, yaml.SequenceNode) else []
 
 
 for _kind, _pattern in {
@@ -51,21 +75,28 @@ for _kind, _pattern in {
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise SettingsError(f"{path} is larger than {MAX_BYTES:,} bytes, too large for settings.")
+            raise SettingsError(f"The file is larger than {MAX_BYTES:,} bytes, which is the limit.")
         content = yaml.load(_tidy(_decode(path)), _Loader)
     except OSError as error:
         raise SettingsError(f"Cannot read {path}: {error.strerror}.") from error
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        problem = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else error.problem
-        raise SettingsError(f"{path}{line} is not valid YAML: {problem}.") from error
+        raise SettingsError(f"{path}{line} is not valid YAML: {_problem(error)}.") from error
+    except SettingsError as error:
+        raise SettingsError(f"{path}: {error}") from None
     except (yaml.YAMLError, ValueError) as error:
-        if isinstance(error, SettingsError):
-            raise
         raise SettingsError(f"{path} is not a YAML text file. Save it as UTF-8.") from error
     if not isinstance(content, dict):
         raise SettingsError(f"{path} must hold `key: value` lines.")
     return content
+
+
+def _problem(error: yaml.MarkedYAMLError) -> str:
+    if "'\\t'" in str(error.problem):
+        return "indent with spaces, not tabs"
+    if error.context == "while scanning a block scalar":
+        return 'put a value that starts with > or | in quotes, as in ">=3"'
+    return str(error.problem)
 
 
 def _decode(path: Path) -> str:
@@ -85,7 +116,7 @@ def _decode(path: Path) -> str:
 
 
 def _tidy(content: str) -> str:
-    """Undo what editors and pasting add unseen, and what would change a key or the nesting."""
+    """Remove the invisible characters that editors and pasting add, which would change keys or nesting."""
     content = content.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     content = re.sub(r"(?<![\w])\N{MINUS SIGN}(?=[\d.])", "-", content)
     return "\n".join(line.rstrip() for line in re.split(r"\r*\n|\r", content)) + "\n"

@@ -171,6 +171,11 @@ JUNK = st.recursive(
         "fitted.outcome",
         "alpha",
         "beta",
+        "responder",
+        "visits",
+        "covariates_from",
+        "outcome.odds_ratios",
+        "missingness.response_by_arm",
     ],
 )
 @given(value=JUNK)
@@ -230,3 +235,40 @@ def test_truth_where_the_fitted_model_is_not_the_generating_one(scenario):
     assert (bent["intercept"], bent["x1"], bent["y"]) == (None, -2, None)
     straight = scenario("miss25", {"missingness.response": [1, -1, -3]}).missingness_truth()
     assert (straight["intercept"], straight["y"]) == (3.8, -2)
+
+
+def test_a_quoted_number_is_a_number(scenario, tmp_path):
+    plain, quoted = tmp_path / "plain.yaml", tmp_path / "quoted.yaml"
+    plain.write_text(OWN + "name: own\nlevels: 3\nmissing_rate: 0.2\n", "utf-8")
+    quoted.write_text(re.sub(r"-?\d[\d.e-]*", r"'\g<0>'", plain.read_text("utf-8")), "utf-8")
+    assert scenario(quoted) == scenario(plain)
+
+
+def doubling(entry):
+    return "a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {entry.format(f'*a{i}')}\n" for i in range(18))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("n: " + "[" * 5000 + "]" * 5000, "nested more than 20 deep"),
+        ("n: &n [*n]", "nested more than 20 deep"),
+        (doubling("[{0}, {0}, {0}]"), "more than 50,000 values|nested"),
+        (doubling("{{<<: [{0}, {0}, {0}]}}"), "more than 50,000 values|nested"),
+        (f"a: &a {[1] * 300}\nb: [{', '.join(['*a'] * 300)}]", "more than 50,000 values"),
+        ("# long\n" * 200_000, "larger than 1,000,000 bytes"),
+        ("responder: >=3", "in quotes"),
+    ],
+    ids=["deep", "circular", "aliases", "merges", "wide", "large", "unquoted"],
+)
+def test_a_file_past_the_limits_is_refused(scenario, tmp_path, content, message):
+    (tmp_path / "own.yaml").write_text(content)
+    with pytest.raises(SettingsError, match=rf"own\.yaml.*({message})"):
+        scenario(tmp_path / "own.yaml")
+
+
+def test_keys_from_python_have_the_same_limits():
+    keys = {"outcome": {}}
+    keys["outcome"]["slopes"] = keys
+    with pytest.raises(SettingsError, match="nested more than 20 deep"):
+        parse_scenario(keys)

@@ -1,0 +1,50 @@
+"""Reading the keys of the model that decides which responses go missing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from simstudy.design import checks
+from simstudy.errors import SettingsError
+
+KEYS = ("intercept", "slopes", "response", "response_by_arm", "previous")
+
+
+def parse_missing_rate(value: Any, missingness: Mapping[str, Any]) -> float | None:
+    """None where α_0 is given. A scenario that says nothing of missingness has complete data."""
+    if value is None:
+        return None if missingness else 0.0
+    rate = checks.share(value, "scenario.missing_rate")
+    if not 0 <= rate < 1:
+        raise SettingsError(f"scenario.missing_rate is a share from 0 to below 1, such as 0.3, not {value}.")
+    return rate
+
+
+def parse_alpha_0(missingness: Mapping[str, Any], rate: float | None, solved: bool) -> float | None:
+    if rate == 0 or (rate and not solved):
+        return None
+    if "intercept" not in missingness:
+        raise SettingsError("The scenario needs missingness.intercept, or a missing_rate to solve it for.")
+    return checks.number(missingness["intercept"], "scenario.missingness.intercept")
+
+
+def parse_response_effect(missingness: Mapping[str, Any], levels: int) -> float | tuple[float, ...]:
+    key, value = "scenario.missingness.response", missingness.get("response", 0)
+    if not checks.is_list(value):
+        return checks.number(value, key)
+    if len(value) != levels:
+        raise SettingsError(
+            f"{key} needs one number, or one for each of the {levels} levels, not {len(value)}."
+        )
+    return checks.numbers(value, key)
+
+
+def parse_response_by_arm(missingness: Mapping[str, Any], arms: Sequence[str]) -> dict[str, float]:
+    key = "scenario.missingness.response_by_arm"
+    if "response" in missingness:
+        raise SettingsError("scenario.missingness takes response or response_by_arm, not both.")
+    given = checks.mapping(missingness["response_by_arm"], key, arms)
+    if absent := [arm for arm in arms if arm not in given]:
+        raise SettingsError(f"{key} needs a number for every arm. It has none for {', '.join(absent)}.")
+    return {arm: checks.number(given[arm], f"{key}.{arm}") for arm in arms}

@@ -1,0 +1,117 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import simstudy
+from simstudy import SimstudyError, SimstudyWarning
+from simstudy.design import covariate_file
+from simstudy.design.describe import describe
+from simstudy.design.draw import draw
+from simstudy.design.implied import implied
+from simstudy.design.scenario import parse_scenario
+
+PLAN = """\
+covariates_from: patients.csv
+treatment: arm
+covariates:
+  arm: {allocation: [1, 1]}
+outcome:
+  probabilities: [0.3, 0.3, 0.4]
+  slopes: {arm: 0.5, age: 0.02, weight: -0.01, group: {low: 0.2, high: 0.4}}
+missing_rate: 0.2
+"""
+
+
+@pytest.fixture
+def patients(tmp_path, monkeypatch):
+    """The rows of plan/patients.csv, which stands beside plan/plan.yaml."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    age = rng.uniform(20, 80, 90).round(5)
+    frame = pd.DataFrame({"id": [f"P{i}" for i in range(90)], "age": age, "weight": (age + 30).round(5)})
+    frame["group"], frame["dosed"] = ["placebo", "low", "high"] * 30, (age > 50).astype(int)
+    Path("plan").mkdir()
+    frame.to_csv("plan/patients.csv", index=False)
+    Path("plan/plan.yaml").write_text(PLAN)
+    return frame
+
+
+def test_whole_rows_are_resampled_and_the_file_is_read_once(scenario, patients):
+    own = scenario("plan/plan.yaml")
+    assert own.fitted_outcome == ("arm", "age", "weight", "group[high]", "group[low]")
+    Path("plan/patients.csv").unlink()
+    batch = draw(own, 1, 3000, range(3))
+    rows = np.column_stack([patients.age, patients.weight, patients.group == "high", patients.group == "low"])
+    assert set(map(tuple, batch[2].x[:, 1:])) == set(map(tuple, rows))
+    assert np.array_equal(batch.x[2], draw(own, 1, 3000, [2]).x[0])
+    assert implied(own).probabilities[0] == pytest.approx([0.3, 0.3, 0.4], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "arms"),
+    [
+        ({"treatment": "group"}, ("placebo", "high", "low")),
+        (
+            {
+                "treatment": "group",
+                "covariates.group": {"column": "group", "levels": ["placebo", "low", "high"]},
+            },
+            ("placebo", "low", "high"),
+        ),
+        ({"treatment": "dosed", "outcome.slopes.dosed": 1, "covariates.age.centred": True}, ("0", "1")),
+    ],
+)
+def test_the_treatment_may_be_a_column(scenario, patients, changes, arms):
+    own = scenario("plan/plan.yaml", changes)
+    sample = draw(own, 1, 200, [0], arms=True)[0]
+    assert sample.arms.names == arms
+    assert np.array_equal(sample.arms.x[sample.arms.assigned, np.arange(200)], sample.x)
+    assert parse_scenario(own.spec(), solved=True) == own
+
+
+def test_rows_that_lack_a_covariate_are_left_out_with_a_warning(scenario, patients):
+    patients.loc[:2, "age"] = [np.nan, -999, -999]
+    patients.to_csv("plan/patients.csv", index=False)
+    with pytest.warns(SimstudyWarning, match="Left out 3 of 90 rows, which lack age"):
+        own = scenario("plan/plan.yaml", {"covariates_from.na": -999})
+    assert draw(own, 1, 2000, [0])[0].x[:, 1].min() > 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"covariates_from": "absent.csv"}, "there is no file"),
+        ({"outcome.slopes.agee": 1}, "no column 'agee'. Did you mean age"),
+        ({"outcome.slopes.id": 1}, "90 levels"),
+        ({"covariates.group": {"column": "group", "levels": ["low", "high"]}}, "must list the levels"),
+    ],
+)
+def test_a_mistake_is_named(scenario, patients, changes, message):
+    with pytest.raises(SimstudyError, match=message):
+        scenario("plan/plan.yaml", changes)
+
+
+def test_a_record_needs_its_file_only_to_draw_and_notices_a_change(scenario, patients):
+    own = scenario("plan/plan.yaml")
+    record, description = json.loads(json.dumps(own.spec())), describe(own)
+    covariate_file.file_rows.cache_clear()
+    covariate_file._read.cache_clear()
+    patients[1:].to_csv("plan/patients.csv", index=False)
+    with pytest.raises(SimstudyError, match="has changed since this run began"):
+        draw(parse_scenario(record, solved=True), 1, 50, [0])
+    Path("plan/patients.csv").unlink()
+    assert describe(parse_scenario(record, solved=True)) == description
+
+
+def test_a_run_holds_no_row_and_refuses_a_changed_file(patients):
+    settings = {"n": 60, "methods": ["cc"], "jobs": 1, "out": "out"}
+    study = simstudy.simulate("plan/plan.yaml", reps=4, **settings)
+    assert set(study.replay(n=60, rep=2).data.age) <= set(patients.age)
+    stored = b"".join(path.read_bytes() for path in Path("out").rglob("*") if path.is_file())
+    assert not any(str(age).encode() in stored or np.float64(age).tobytes() in stored for age in patients.age)
+    patients[1:].to_csv("plan/patients.csv", index=False)
+    with pytest.raises(SimstudyError, match="file_checksum"):
+        simstudy.simulate("plan/plan.yaml", reps=8, **settings)

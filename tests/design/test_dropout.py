@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+from simstudy.design.draw import draw, draw_subjects
+from simstudy.design.implied import implied
+from simstudy.trial import synthetic
+
+
+def assert_logistic(events, predictors, truth):
+    fit = sm.Logit(events.astype(float), sm.add_constant(np.column_stack(predictors))).fit(disp=False)
+    assert np.abs((fit.params - truth) / fit.bse).max() < 4
+
+
+def test_each_arm_has_its_own_slope_of_the_response(scenario):
+    own = scenario("by_arm", {"missingness.response_by_arm": {"0": -0.5, "1": 1}})
+    sample = draw(own, 2, 40_000, [0])[0]
+    drug, y = sample.x[:, 0], sample.y_full
+    assert_logistic(sample.y < 0, [drug, y * (1 - drug), y * drug], [own.missingness_intercept, -2, -0.5, 1])
+    assert (sample.y < 0).mean() == pytest.approx(0.25, abs=0.01)
+    assert set(own.missingness_truth().values()) == {None}
+
+
+def test_dropout_follows_its_model_and_nobody_returns(scenario):
+    own = scenario("dropout_mar", {"missingness.response": -0.5})
+    sample = draw(own, 3, 40_000, [0])[0]
+    complete = draw(scenario("dropout_mar", {"missing_rate": 0}), 3, 40_000, [0])[0]
+    seen, full = (np.column_stack([each.earlier, each.y]) for each in (sample, complete))
+    gone, drug = seen < 0, sample.x[:, 0]
+    assert np.array_equal(seen[~gone], full[~gone])
+    assert not gone[:, 0].any() and (gone[:, 1:] >= gone[:, :-1]).all()
+    for visit in (1, 2, 3):
+        here = ~gone[:, visit - 1]
+        predictors = [drug[here], full[here, visit], full[here, visit - 1]]
+        assert_logistic(gone[here, visit], predictors, [own.missingness_intercept, 1.5, -0.5, 1])
+    for visit, share in enumerate([0.25, 0.5, 0.8, 1]):
+        assert_logistic(full[:, visit] >= 2, [sample.x], [own.intercepts[1], -0.6 * share, 0.6])
+    assert implied(own).missing_rate == pytest.approx(0.3, abs=0.002)
+    rates = [gone[drug == arm, -1].mean() for arm in (0, 1)]
+    assert implied(own).missing_rates == pytest.approx(rates, abs=0.012)
+    assert set(own.missingness_truth().values()) == {None}
+
+
+def test_the_latent_series_is_autoregressive(scenario):
+    subjects = draw_subjects(scenario("dropout_mar"), 4, 40_000, [0])
+    latent = stats.norm.ppf(
+        stats.logistic.cdf(np.vstack([subjects.earlier_noise[0], subjects.outcome_noise]))
+    )
+    lags = np.abs(np.subtract.outer(range(4), range(4)))
+    assert np.cov(latent) == pytest.approx(0.8**lags, abs=0.025)
+
+
+def test_visits_change_neither_the_last_response_nor_depend_on_the_batch(scenario):
+    batch = draw(scenario("dropout_mar"), 5, 101, range(4))
+    alone = draw(scenario("dropout_mar"), 5, 101, [3])
+    assert np.array_equal(batch.earlier[3], alone.earlier[0]) and np.array_equal(batch.y[3], alone.y[0])
+    single = draw(scenario("dropout_mar", {"visits": None, "missingness.previous": None}), 5, 101, range(4))
+    assert single.earlier is None and np.array_equal(single.y_full, batch.y_full)
+
+
+def test_psoriasis_like_has_the_synthetic_trials_design(scenario):
+    own = scenario("psoriasis_like")
+    arms = ("5 mg", "10 mg")
+    assert list(own.truth().values()) == [
+        *synthetic.INTERCEPTS,
+        *(synthetic.ARM_EFFECTS[arm] for arm in arms),
+        *synthetic.EFFECTS.values(),
+    ]
+    assert list(own.missingness_slopes.values()) == [synthetic.ARM_MISSINGNESS[arm] for arm in arms]
+    assert (own.response_effect, own.missing_rate) == (synthetic.SCORE_MISSINGNESS, synthetic.MISSING_SHARE)
+    spread = synthetic.synthetic_trial()[["age", "weight", "onset"]].std()
+    assert draw(own, 1, 20_000, [0])[0].x[:, [2, 4, 5]].std(axis=0) == pytest.approx(spread, rel=0.06)
