@@ -13,6 +13,7 @@ from simstudy.errors import SettingsError, SimstudyError
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import Method
 from simstudy.inference.wald import wald_fits
+from simstudy.kernels.first_use import compile_kernels
 from simstudy.kernels.outputs import new_output
 from simstudy.model.fits import Fit, Fits, concatenated
 from simstudy.model.sample import CheckedSamples, Sample, Samples, Streams, checked
@@ -29,14 +30,13 @@ def _declared(name: str) -> Method:
     return METHODS[name]
 
 
-def _entry_points(names: Iterable[str]) -> list[Any]:
-    kernels = dict.fromkeys(kernel for name in names for kernel in _declared(name).kernels)
-    return [resolve_name(kernel) for kernel in kernels]
+def _kernels(names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(kernel for name in names for kernel in _declared(name).kernels))
 
 
 def load_cached(names: Iterable[str]) -> bool:
     """Load the methods' kernels, as far as that takes no compiling. Returns whether all were loaded."""
-    return all(entry_point.load_cached() for entry_point in _entry_points(names))
+    return all(resolve_name(kernel).load_cached() for kernel in _kernels(names))
 
 
 def prepare(names: Iterable[str]) -> None:
@@ -45,8 +45,8 @@ def prepare(names: Iterable[str]) -> None:
     for name in ours:
         if load := METHODS[name].load:
             load()
-    for entry_point in _entry_points(ours):
-        entry_point.load()
+    if missing := [name for name in _kernels(ours) if not resolve_name(name).load_cached()]:
+        compile_kernels(missing)
 
 
 def fit(

@@ -110,10 +110,8 @@ def cache_folder() -> Path | None:
 
 
 @cache
-def _announce() -> None:
-    print(
-        "Compiling the estimators for this CPU (once per install, about half a minute) ...", file=sys.stderr
-    )
+def announce() -> None:
+    print("Compiling the estimators for this CPU (once per install, about 20 seconds) ...", file=sys.stderr)
 
 
 class _NotCached(Exception):
@@ -143,7 +141,7 @@ class EntryPoint:
     def load(self) -> None:
         if self.load_cached():
             return
-        _announce()
+        announce()
         try:
             self._load_through(cache_folder())
         except Exception:  # a damaged cache that cannot be removed; a fault in the kernel is raised again

@@ -12,6 +12,7 @@ from simstudy.kernels.likelihood import Objective, log_likelihood
 from simstudy.kernels.newton import (
     LEAST_GAP,
     RIDGE,
+    SMALL_SAMPLE,
     TOLERANCE,
     factorise,
     maximise,
@@ -39,9 +40,17 @@ from simstudy.kernels.workspace import (
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.status import BOUNDARY, EMPTY_LEVEL, ERROR, NOT_CONVERGED, OK, SEPARATION, SINGULAR
 
-# The M-steps before Newton's method only have to choose the mode, and need few digits.
 OPENING_TOLERANCE = 3e-3  # of the Newton decrement, per subject
-ROUGH_SIZE = 1000  # a smaller sample has more modes, and its tolerance is smaller in proportion
+LARGE_SAMPLE = 1000
+
+
+@spliced
+def _opening_tolerance(n: int) -> float:
+    """The M-steps before Newton's method only have to choose the mode, and need few digits.
+
+    The smaller the sample, the more modes it has, and the more a rough step could change that choice.
+    """
+    return TOLERANCE if n < SMALL_SAMPLE else OPENING_TOLERANCE * n * min(1.0, n / LARGE_SAMPLE)
 
 
 @kernel
@@ -125,8 +134,7 @@ def _fit(
     if not joint:
         loglik, iterations, converged = maximise(rows, terms, state, Objective.OUTCOME, TOLERANCE)
     else:
-        n = rows.counts[SUBJECTS]
-        opening = OPENING_TOLERANCE * n * min(1.0, n / ROUGH_SIZE) if accelerate else TOLERANCE
+        opening = _opening_tolerance(rows.counts[SUBJECTS]) if accelerate else TOLERANCE
         if cold:  # the documented start: an M-step with every augmented row at weight 1
             maximise(rows, terms, state, Objective.COMPLETE, opening)
         if accelerate:

@@ -8,10 +8,12 @@ from simstudy.kernels.compiling import kernel, spliced
 from simstudy.kernels.likelihood import Objective, parameter_count
 from simstudy.kernels.linear import cholesky, copy, solve
 from simstudy.kernels.penalty import evaluate
-from simstudy.kernels.workspace import Rows, State, Terms
+from simstudy.kernels.workspace import SUBJECTS, Rows, State, Terms
 
 TOLERANCE = 1e-9  # of the Newton decrement, score' information⁻¹ score
-NEGLIGIBLE = 1e-15  # a step with a smaller decrement changes no derivative that is reported
+NEGLIGIBLE = 1e-12  # a step with a smaller decrement changes no standard error in its first six digits
+# With fewer subjects the likelihood is further from quadratic and cheap to evaluate, so no shortcut is taken.
+SMALL_SAMPLE = 200
 RIDGE = 1e-10  # keeps the other parameters' block sound when one runs to infinity
 LEAST_RELATIVE_RIDGE = 1e-14  # a little above rounding error
 # A fit still going after so many steps is crawling along a direction flatter than the ridge, and drops it.
@@ -106,7 +108,8 @@ def maximise(
     TOLERANCE, its end is not evaluated, and the state's derivatives are those at `state.previous`.
     """
     size = parameter_count(rows, objective)
-    unchecked = tolerance if tolerance > TOLERANCE else NEGLIGIBLE
+    negligible = NEGLIGIBLE if rows.counts[SUBJECTS] >= SMALL_SAMPLE else 0.0
+    unchecked = tolerance if tolerance > TOLERANCE else negligible
     value = evaluate(rows, terms, state, objective)
     if objective == Objective.E_STEP:
         objective = Objective.COMPLETE

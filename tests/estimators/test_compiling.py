@@ -1,12 +1,15 @@
 import errno
 import os
+import sys
 import tempfile
 
+import joblib
 import numba
 import pytest
 from numba.core import caching
 
 from simstudy.kernels import compiling
+from simstudy.kernels.first_use import compile_kernels
 
 
 def double(x):
@@ -22,15 +25,15 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     numba.config.reload_config()
     compiling.cache_folder.cache_clear()
-    compiling._announce.cache_clear()
+    compiling.announce.cache_clear()
     yield
     compiling.cache_folder.cache_clear()
 
 
-def test_compiling_is_announced_and_happens_once(tmp_path, capsys):
+def test_compiling_isannounced_and_happens_once(tmp_path, capsys):
     assert entry()(2.0) == 4
     assert "Compiling" in capsys.readouterr().err
-    compiling._announce.cache_clear()
+    compiling.announce.cache_clear()
     again = entry()
     assert again(3.0) == 6
     assert again._dispatcher.stats.cache_hits
@@ -44,7 +47,7 @@ def test_a_cache_made_stale_by_a_reinstall_does_not_pass_for_compiled(monkeypatc
     entry().load()
     assert entry().load_cached()
     capsys.readouterr()
-    compiling._announce.cache_clear()
+    compiling.announce.cache_clear()
     monkeypatch.setattr(caching._SourceFileBackedLocatorMixin, "get_source_stamp", lambda _: "touched")
     assert not entry().load_cached()
     assert entry()(2.0) == 4 and "Compiling" in capsys.readouterr().err
@@ -89,3 +92,22 @@ def test_a_read_only_install_still_runs(tmp_path, monkeypatch, writable):
     monkeypatch.setattr(tempfile, "TemporaryFile", probe)
     assert entry()(2.0) == 4
     assert bool(list(tmp_path.rglob("*.nbc"))) == (writable == "home")
+
+
+@pytest.mark.parametrize("second_process", ["works", "cannot start"])
+def test_a_second_process_compiles_the_other_kernels(tmp_path, monkeypatch, second_process):
+    module = f"two_kernels_{second_process.replace(' ', '_')}"
+    (tmp_path / f"{module}.py").write_text(
+        "import numba\nfrom simstudy.kernels.compiling import entry_point\n"
+        "@entry_point(numba.float64)\ndef first(x):\n    return 2 * x\n"
+        "@entry_point(numba.float64)\ndef second(x):\n    return 3 * x\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
+    if second_process == "cannot start":
+        monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
+    compile_kernels([f"{module}:first", f"{module}:second"])
+    kernels = sys.modules[module]
+    assert (kernels.first(2.0), kernels.second(2.0)) == (4, 6)
+    assert not kernels.first._dispatcher.stats.cache_hits
+    assert bool(kernels.second._dispatcher.stats.cache_hits) == (second_process == "works")
