@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from numbers import Real
 
 from simstudy.errors import SimstudyWarning
+
+Place = Callable[[int], str]  # from a row's position to the words that name it, such as "line 5"
 
 
 @dataclass
@@ -29,14 +31,14 @@ class Remarks:
         )
 
     def issue_warnings(self) -> None:
-        """Issue the doubts, as from the line that called our caller."""
+        """Attribute them to the user's line, which called our caller."""
         for text in self.warnings:
             warnings.warn(text, SimstudyWarning, stacklevel=3)
 
 
 def option(name: str) -> str:
-    """A setting as both kinds of user know it."""
-    return f"--{name} ({name}= in Python)"
+    """A setting's name on the command line and in Python."""
+    return f"--{name} ({name.replace('-', '_')}= in Python)"
 
 
 def shown(value: object) -> str:

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.errors import SettingsError
-from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.arrays import Bools, Floats
 from simstudy.readers import text
-from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
+from simstudy.remarks import Place, Remarks, counted, listing, option, quoted, shown
 
 OUTLYING = 10  # times the range of the other values
 LEAST_FOR_OUTLIERS = 20  # rows
 
-_USUAL_CODE = re.compile(r"-?(9+|9+[78]|88+|77+)|-[178]")
+_USUAL_CODE = re.compile(r"-?(9+|9+[78]|88+|77+|9+\.9+|88+\.8+)|-[178]")
 _MISSING_LABEL = re.compile(
     r"(system[ -])?missing( (value|data))?|unknown|refused|don'?t know|no (answer|response given|data)|n/?a"
     r"|not (done|assessed|available|applicable|recorded|reported|evaluable|answered|known"
-    r"|collected|measured|performed|rated|scored|evaluated|seen|obtained)"
+    r"|collected|measured|performed|rated|scored|evaluated|seen|obtained|stated|specified|given|asked|provided)"
     r"|lost( to follow[ -]?up)?|drop(ped)?[ -]?out"
     r"|withdr(ew|awn|awal)( consent)?|discontinued|no[ -]show|missed( visit)?"
 )
@@ -30,80 +30,105 @@ _MISSING_LABEL = re.compile(
 
 @dataclass(frozen=True)
 class MissingCodes:
-    response: str
-    everywhere: frozenset[Hashable]
-    by_column: Mapping[str, frozenset[Hashable]]
+    """The codes that the user declared, by `text.identity`."""
+
+    responses: tuple[str, ...]  # the response's column, and those of earlier visits
+    declared: Mapping[str | None, frozenset[Hashable]]  # by column; None for every column
+    matched: set[tuple[str | None, Hashable]] = field(default_factory=set)
 
     @classmethod
-    def of(cls, na: Any, columns: Sequence[str]) -> MissingCodes:
+    def of(cls, na: Any, columns: Sequence[str], earlier: Sequence[str] = ()) -> MissingCodes:
         """From a code, a list of codes, a mapping from columns to either, or a list that mixes them.
 
-        The response is the first of `columns`.
+        The response is the first of `columns`. Its codes apply to the `earlier` visits too.
         """
-        everywhere: set[Hashable] = set()
-        by_column: dict[str, frozenset[Hashable]] = {}
+        declared: dict[str | None, frozenset[Hashable]] = {}
         for item in [na] if isinstance(na, Mapping) else _several(na):
-            if not isinstance(item, Mapping):
-                everywhere.add(text.identity(item))
-                continue
-            for given, codes in item.items():
-                names = [n for n in columns if n == given] or [
-                    n for n in columns if text.folded(n) == text.folded(str(given))
-                ]
-                if not names:
-                    raise SettingsError(
-                        f"{option('na')} names {given!r}, which the analysis does not use. "
-                        f"It uses: {listing(columns, 30)}."
-                    )
-                for name in names:
-                    by_column[name] = by_column.get(name, frozenset()) | set(
-                        map(text.identity, _several(codes))
-                    )
-        return cls(columns[0], frozenset(everywhere), by_column)
+            for given, codes in item.items() if isinstance(item, Mapping) else [(None, [item])]:
+                name = None if given is None else _named(given, [*columns, *earlier])
+                declared[name] = declared.get(name, frozenset()) | set(map(text.identity, _several(codes)))
+        return cls((*columns[:1], *earlier), declared)
 
-    def among(self, name: str, levels: Sequence[Any], counts: Ints, remarks: Remarks) -> Bools:
-        """Which of a column's distinct levels are codes."""
-        codes = self._of(name)
-        coded = np.array([bool(codes) and text.identity(level) in codes for level in levels], dtype=bool)
-        for i in np.flatnonzero(coded & (counts > 0)).tolist():
-            _say_recoded(name, levels[i], counts[i], remarks)
+    def among(self, name: str, levels: Sequence[Any], labels: Mapping[Any, str]) -> Bools:
+        """Which of a column's distinct values are codes. A code may be given by its label."""
+        coded = np.zeros(len(levels), dtype=bool)
+        for scope, code in self._of(name):
+            is_code = [code in (text.identity(v), text.identity(labels.get(v, v))) for v in levels]
+            if any(is_code):
+                self.matched.add((scope, code))
+                coded |= is_code
         return coded
 
     def without(
         self, name: str, values: pd.Series, labels: Mapping[float, str], remarks: Remarks
     ) -> pd.Series:
-        """A numeric column with NaN for its codes, which may be given by their labels."""
-        codes = self._of(name)
-        by_label = {code for code, label in labels.items() if text.identity(label) in codes}
-        certain = by_label | self.by_column.get(name, frozenset())
-        numbers = sorted(by_label | {code for code in codes if isinstance(code, float)})
-        others = values[~values.isin(numbers)]
-        for code in numbers:
-            count = int((values == code).sum())
-            if count and name != self.response and code not in certain and others.min() < code < others.max():
-                # Nobody codes a missing age as 9: the code was meant for another column.
+        """A numeric column with NaN for its codes. A code may be given by its label."""
+        found = []
+        for scope, code in self._of(name):
+            by_label = [number for number, label in labels.items() if text.identity(label) == code]
+            for number in [*by_label, code] if isinstance(code, float) else by_label:
+                if (rows := _equal_as_stored(values, number)).any():
+                    self.matched.add((scope, code))
+                    is_certain = scope is not None or number in by_label or name in self.responses
+                    found.append((number, rows, is_certain))
+        others = values[~np.any([rows for _, rows, _ in found], axis=0)] if found else values
+        certain = {number for number, _, is_certain in found if is_certain}
+        for number, rows, _ in found:
+            if number in certain or not others.min() < number < others.max():
+                note_missing_code(name, number, int(rows.sum()), remarks)
+                values = values.mask(rows)
+            else:  # nobody codes a missing age as 9, so the code was meant for another column
                 remarks.warning(
-                    f"In {name}, {shown(code)} ({counted(count, 'row')}) lies among the other values and was "
-                    f"kept as a real one. Name the column that a code is for, as in --na "
-                    f"{self.response}={shown(code)} or --na {name}={shown(code)} (a dict in Python)."
+                    f"In {name}, {shown(number)} ({counted(int(rows.sum()), 'row')}) lies among the other "
+                    "values and was kept as a real one. Name the column that a code is for, as in --na "
+                    f"{self.responses[0]}={shown(number)} or --na {name}={shown(number)} (a dict in Python)."
                 )
-            elif count:
-                _say_recoded(name, code, count, remarks)
-                values = values.mask(values == code)
         return values
 
-    def _of(self, name: str) -> frozenset[Hashable]:
-        return self.everywhere | self.by_column.get(name, frozenset())
+    def warn_of_unmatched(self, remarks: Remarks) -> None:
+        for scope, codes in self.declared.items():
+            for code in sorted(codes, key=str):
+                if (scope, code) not in self.matched and shown(code) not in text.MISSING_WORDS:
+                    remarks.warning(
+                        f"The code {quoted(code)} of {option('na')} matches no value in "
+                        f"{scope or 'the analysed columns'}, so it changed nothing."
+                    )
+
+    def _of(self, name: str) -> list[tuple[str | None, Hashable]]:
+        """The codes that apply to a column, each with the column that it was declared for."""
+        scopes = {None, name, self.responses[0]} if name in self.responses else {None, name}
+        pairs = [(scope, code) for scope in scopes for code in self.declared.get(scope, ())]
+        return sorted(pairs, key=str)
+
+
+def _named(given: Any, columns: Sequence[str]) -> str:
+    name = text.find_name(str(given), columns)
+    if name is None:
+        raise SettingsError(
+            f"{option('na')} names {given!r}, which the analysis does not use. "
+            f"It uses: {listing(columns, 30)}."
+        )
+    return name
+
+
+def _equal_as_stored(values: pd.Series, code: float) -> Bools:
+    """A code that was once stored in single precision, or in few bytes by SAS, has lost its last digits."""
+    with np.errstate(over="ignore"):
+        single = float(np.float32(code))
+    tolerance = 0 if code.is_integer() else 2e-6
+    return np.isclose(values, code, rtol=tolerance, atol=0) | (values == single).to_numpy()
 
 
 def sounds_missing(label: object) -> bool:
     return isinstance(label, str) and bool(_MISSING_LABEL.fullmatch(text.folded(label)))
 
 
-def warn_of_undeclared_codes(name: str, distinct: Floats, remarks: Remarks) -> None:
-    """Speak up when a usual code stands far from the rest of the sorted, distinct values."""
+def warn_of_undeclared_codes(
+    name: str, distinct: Floats, remarks: Remarks, labelled: Container[float] = ()
+) -> None:
+    """Warn of a usual code, or a labelled value, that is far from the rest of the sorted, distinct values."""
     ends = [*distinct[:3], *distinct[-3:]]
-    usual = sorted({value for value in ends if _USUAL_CODE.fullmatch(shown(value))})
+    usual = sorted({value for value in ends if _is_usual_code(value) or value in labelled})
     rest = distinct[~np.isin(distinct, usual)]
     if len(rest) < 2:
         return
@@ -117,18 +142,23 @@ def warn_of_undeclared_codes(name: str, distinct: Floats, remarks: Remarks) -> N
             )
 
 
-def warn_of_outlier(name: str, values: Floats, place: Callable[[int], str], remarks: Remarks) -> None:
-    """One value that dwarfs all others can decide a fit, and is usually a total, a code or a slip."""
-    if len(values) < LEAST_FOR_OUTLIERS:
+def warn_of_outlier(name: str, values: Floats, place: Place, remarks: Remarks) -> None:
+    """One value that dwarfs all others can decide a fit, and is usually a total, a code or a typing error."""
+    if np.isfinite(values).sum() < LEAST_FOR_OUTLIERS:
         return
-    for position in (int(values.argmin()), int(values.argmax())):
+    for position in (int(np.nanargmin(values)), int(np.nanargmax(values))):
         value, rest = values[position], np.delete(values, position)
+        rest = rest[~np.isnan(rest)]
         distance = max(rest.min() - value, value - rest.max())
-        if 0 < OUTLYING * np.ptp(rest) < distance and not _USUAL_CODE.fullmatch(shown(value)):
+        if 0 < OUTLYING * np.ptp(rest) < distance and not _is_usual_code(value):
             remarks.warning(
                 f"{name} has {shown(value)} in {place(position)}, far from its other values ({rest.min():g} "
                 f"to {rest.max():g}). It was analysed as a subject's value; check that it is one."
             )
+
+
+def _is_usual_code(value: float) -> bool:
+    return any(_USUAL_CODE.fullmatch(form) for form in (shown(value), f"{value:.7g}"))
 
 
 def _several(codes: Any) -> list[Any]:
@@ -137,5 +167,5 @@ def _several(codes: Any) -> list[Any]:
     return list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]
 
 
-def _say_recoded(name: str, code: object, count: int, remarks: Remarks) -> None:
+def note_missing_code(name: str, code: object, count: int, remarks: Remarks) -> None:
     remarks.note(f"In {name}, {quoted(code)} was taken as missing ({counted(int(count), 'row')}).")

@@ -7,7 +7,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -18,11 +18,10 @@ import pandas as pd
 from simstudy.errors import DataError
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.readers import text
-from simstudy.readers.codes import MissingCodes
+from simstudy.readers.codes import MissingCodes, note_missing_code
 from simstudy.readers.table import Table
-from simstudy.remarks import Remarks, counted, listing, option, quoted
+from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
 
-MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan"})  # folded, so "." is among them
 # Among numbers these can only mean missing; among words "null" may be a genotype.
 _MISSING_AMONG_NUMBERS = re.compile(r"null|#null!|\.[a-z_]", re.IGNORECASE)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
@@ -33,11 +32,34 @@ MOST_UNDECLARED_LEVELS = 20  # of a text column whose values start with digits, 
 class Column:
     name: str
     values: pd.Series  # floats or a categorical, indexed by position; NaN where missing
-    labels: Mapping[float, str] = field(default_factory=dict)  # of numeric codes
+    labels: Mapping[Any, str] = field(default_factory=dict)  # by value
 
     @property
     def is_numeric(self) -> bool:
         return not isinstance(self.values.dtype, pd.CategoricalDtype)
+
+    def take(self, rows: Ints) -> Column:
+        """The values in these rows; missing where the row is −1."""
+        return replace(self, values=pd.Series(self.values.array.take(rows, allow_fill=True)))
+
+    def distinct(self) -> list[Any]:
+        """The values that occur, in the column's order."""
+        if self.is_numeric:
+            return np.unique(self.values.dropna()).tolist()
+        return list(self.values.cat.remove_unused_categories().cat.categories)
+
+    def names(self) -> dict[Any, str]:
+        """Each value that occurs, as the user knows it."""
+        return {value: shown(self.labels.get(value, value)) for value in self.distinct()}
+
+    def find(self, given: Any) -> Any:
+        """The value that the user means by a label or a value, or None."""
+        names = self.names()
+        exact = [value for value, name in names.items() if name == given]
+        identity = text.identity(given)
+        by_label = [value for value, name in names.items() if text.identity(name) == identity]
+        by_value = [value for value in names if text.identity(value) == identity]
+        return next(iter(exact + by_label + by_value), None)
 
 
 @dataclass(frozen=True)
@@ -50,31 +72,38 @@ class Cleaner:
     def column(self, name: str, spellings: Sequence[str] = (), *, may_mix: bool = False) -> Column:
         """`spellings` are the levels as the user wrote them; `may_mix` allows words among numbers."""
         stored = self.table.frame[name].reset_index(drop=True)
+        labels = self._labels(name)
         if isinstance(stored.dtype, pd.CategoricalDtype):
             values = self._declared_levels(name, stored)
         elif stored.dtype.kind in "biuf":
-            values = pd.Series(stored.to_numpy(dtype=float, na_value=np.nan))
+            values = _as_doubles(stored)
         else:
-            values = self._from_cells(name, stored, spellings, may_mix)
-        labels = {
-            float(code): text.tidy(str(label))
-            for code, label in self.table.labels.get(name, {}).items()
-            if isinstance(code, Real)
-        }
-        if values.dtype.kind == "f":
-            values = self.codes.without(name, values, labels, self.remarks)
-            if np.isinf(values).any():
-                place = self.table.place(int(np.isinf(values).argmax()))
-                raise DataError(f"{name} is infinite in {place}. Correct the value, or leave it empty.")
-            if name != self.codes.response and not labels and (self.table.typed or may_mix):
-                words = _words(stored)
-                if may_mix:
-                    self._doubt_merged_numbers(name, words)
-                if self.table.typed:
-                    labels = self._digits_as_labels(name, words, in_c=may_mix)
+            text_codes = [code for code in labels if isinstance(code, str)]
+            has_letters = any(isinstance(text.identity(code), str) for code in text_codes if code)
+            is_text = has_letters and bool(_words(stored))  # Stata labels its special missing values too
+            values = self._from_cells(name, stored, [*spellings, *text_codes], may_mix or is_text)
+        if values.dtype.kind != "f":
+            return Column(name, values, labels)
+
+        labels = {n: label for code, label in labels.items() if isinstance(n := text.identity(code), float)}
+        values = self.codes.without(name, values, labels, self.remarks)
+        if np.isinf(values).any():
+            place = self.table.place(int(np.isinf(values).argmax()))
+            raise DataError(f"{name} is infinite in {place}. Correct the value, or leave it empty.")
+        if name not in self.codes.responses and not labels:
+            if may_mix:
+                self._warn_of_merged_numbers(name, _words(stored))
+            if self.table.typed:
+                labels = self._digits_as_labels(name, _words(stored), in_c=may_mix)
         return Column(name, values, labels)
 
-    def _doubt_merged_numbers(self, name: str, words: Sequence[str]) -> None:
+    def _labels(self, name: str) -> dict[Any, str]:
+        return {
+            text.tidy(code) if isinstance(code, str) else code: text.tidy(str(label))
+            for code, label in self.table.labels.get(name, {}).items()
+        }
+
+    def _warn_of_merged_numbers(self, name: str, words: Sequence[str]) -> None:
         """As levels, 1.1 and 1.10 may be two sites."""
         first: dict[Any, str] = {}
         for word in words:
@@ -86,8 +115,6 @@ class Cleaner:
         if not all(word.isascii() and word.isdecimal() for word in words):
             return {}  # a decimal, or a word for missing, shows a measurement
         labels = {float(word): word for word in reversed(words)}  # of two spellings, the first
-        if set(labels) in ({0, 1}, {1, 2}):
-            return {}  # the same fit either way
         if len(labels) <= MOST_UNDECLARED_LEVELS:
             return labels
         if not in_c:
@@ -99,7 +126,10 @@ class Cleaner:
 
     def _declared_levels(self, name: str, stored: pd.Series) -> pd.Series:
         """A categorical keeps its order and its letter case."""
-        levels = [text.tidy(level) if isinstance(level, str) else level for level in stored.cat.categories]
+        categories = stored.cat.categories
+        if categories.dtype.kind == "f":
+            categories = _as_doubles(categories.to_series())
+        levels = [text.tidy(level) if isinstance(level, str) else level for level in categories]
         positions = stored.cat.codes.to_numpy()
         missing = self._missing(name, levels, positions)
         kept = [None if gone else level for level, gone in zip(levels, missing, strict=True)]
@@ -114,11 +144,7 @@ class Cleaner:
             plain = _plain_numbers(distinct.tolist())
             if plain is not None:
                 return _spread(plain, positions)
-        # Numbers keep their codes: Stata's integers come as objects when one of them is missing.
-        word_labels = {c: label for c, label in self.table.labels.get(name, {}).items() if isinstance(c, str)}
-        cells = [
-            self._cell(name, word_labels.get(cell, cell), i, positions) for i, cell in enumerate(distinct)
-        ]
+        cells = [self._cell(name, cell, i, positions) for i, cell in enumerate(distinct)]
         counts = np.bincount(positions[positions >= 0], minlength=len(cells))
         texts = [cell if isinstance(cell, str) else "" for cell in cells]
         read = text.readings(texts)
@@ -137,7 +163,7 @@ class Cleaner:
         if {text.folded(texts[i]) for i in np.flatnonzero(present)} <= {"true", "false"}:
             return _spread(np.where(present, [text.folded(t) == "true" for t in texts], np.nan), positions)
         if not may_mix:
-            self._refuse_spoilt_numbers(name, cells, strays, is_number, counts, positions)
+            self._refuse_text_among_numbers(name, cells, strays, is_number, counts, positions)
         numeric = np.flatnonzero(is_number)
         present[numeric] = ~self._missing(
             name, [cells[i] for i in numeric], _among(numeric, positions, len(cells))
@@ -147,9 +173,10 @@ class Cleaner:
             name, [(levels[i], counts[i]) for i in np.flatnonzero(present)], spellings
         )
         kept = [spelling[level] if here else None for level, here in zip(levels, present, strict=True)]
-        return _categorical(
-            kept, positions, sorted(set(spelling.values()), key=lambda s: (text.folded(s), s))
-        )
+        if name in self.table.labels:
+            return _categorical(kept, positions, sorted(set(spelling.values()), key=text.natural_order))
+        alphabetical = sorted(set(spelling.values()), key=lambda level: (text.folded(level), level))
+        return _categorical(kept, positions, alphabetical)
 
     def _cell(self, name: str, cell: Any, index: int, positions: Ints) -> str | float:
         if isinstance(cell, str):
@@ -167,8 +194,12 @@ class Cleaner:
     def _missing(self, name: str, levels: Sequence[Any], positions: Ints) -> Bools:
         """Which of these distinct values mean missing."""
         counts = np.bincount(positions[positions >= 0], minlength=len(levels))
-        coded = self.codes.among(name, levels, counts, self.remarks)
-        usual = [isinstance(level, str) and text.folded(level) in MISSING_WORDS for level in levels]
+        labels = self._labels(name)
+        coded = self.codes.among(name, levels, labels)
+        for i in np.flatnonzero(coded & (counts > 0)).tolist():
+            note_missing_code(name, levels[i], counts[i], self.remarks)
+        words = [labels.get(level, level) if level else level for level in levels]
+        usual = [isinstance(word, str) and text.folded(word) in text.MISSING_WORDS for word in words]
         return coded | np.array(usual, dtype=bool)
 
     def _numbers(self, name: str, read: dict[str, Floats], texts: list[str], positions: Ints) -> Floats:
@@ -207,7 +238,7 @@ class Cleaner:
         hundreds = ((np.abs(point) >= 100) & (point == np.round(point))).any()
         return {"."} if "." in example and self.table.separator != ";" and not hundreds else set()
 
-    def _refuse_spoilt_numbers(
+    def _refuse_text_among_numbers(
         self, name: str, cells: list[Any], strays: list[int], is_number: Bools, counts: Ints, positions: Ints
     ) -> None:
         """One stray value must not turn a measurement into a factor."""
@@ -247,6 +278,15 @@ class Cleaner:
 
     def _place(self, index: int, positions: Ints) -> str:
         return self.table.place(int(np.argmax(positions == index)))
+
+
+def _as_doubles(stored: pd.Series) -> pd.Series:
+    """A number in single precision becomes the decimal that was typed: 999.9, not 999.900024."""
+    values = stored.to_numpy(dtype=float, na_value=np.nan)
+    if stored.dtype.kind == "f" and getattr(stored.dtype, "itemsize", 8) < 8:
+        positions, distinct = pd.factorize(values)
+        return _spread(distinct.astype(f"float{8 * stored.dtype.itemsize}").astype(str).astype(float), positions)
+    return pd.Series(values)
 
 
 def _words(stored: pd.Series) -> list[str]:

@@ -12,7 +12,7 @@ from itertools import islice
 
 from simstudy.errors import DataError, SettingsError
 from simstudy.readers import text
-from simstudy.readers.table import HEADER_WITHIN, SAMPLED_ROWS, Row, Table, from_rows, header_score
+from simstudy.readers.table import HEADER_WITHIN, SAMPLED_ROWS, Row, Table, Wanted, from_rows
 from simstudy.readers.text import is_blank
 from simstudy.remarks import Remarks, counted, listing, option
 
@@ -32,10 +32,10 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def read_delimited(
-    raw: bytes, wanted: Sequence[str], spellings: Sequence[str], encoding: str | None, remarks: Remarks
+    raw: bytes, wanted: Wanted, spellings: Sequence[str], encoding: str | None, remarks: Remarks
 ) -> Table:
     """`spellings` are other words that the user expects in the file, which tell code pages apart."""
-    content = _decode_as(raw, encoding) if encoding else _decode(raw, [*wanted, *spellings], remarks)
+    content = _decode_as(raw, encoding) if encoding else _decode(raw, [*wanted.names, *spellings], remarks)
     lines = io.StringIO(content, newline=None)
     top = list(islice(lines, HEADER_WITHIN))
     if all(map(is_blank, top)):
@@ -100,7 +100,7 @@ def _code_page(raw: bytes, expected: Sequence[str]) -> str:
     return best.encoding if best else candidates[0]
 
 
-def _find_header(top: list[str], wanted: Sequence[str]) -> tuple[str, int]:
+def _find_header(top: list[str], wanted: Wanted) -> tuple[str, int]:
     """The separator, and how many lines stand above the header."""
     scores = {}
     for separator in SEPARATORS:
@@ -110,7 +110,7 @@ def _find_header(top: list[str], wanted: Sequence[str]) -> tuple[str, int]:
                 below = [
                     next(_rows(iter([line]), separator, 0))[1] for line in top[skipped + 1 : skipped + 9]
                 ]
-                found, width = header_score(header, wanted)
+                found, width = wanted.score(header)
                 # A title may name the columns too, but the lines under it do not split as it does.
                 matched = any(abs(len(cells) - len(header)) <= 1 < len(cells) for cells in below)
                 spaced = separator == " "

@@ -6,45 +6,81 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from simstudy.errors import DataError
-from simstudy.readers.table import HEADER_WITHIN, Table, from_rows, header_score
-from simstudy.remarks import Remarks, listing, option
+from simstudy.readers.table import HEADER_WITHIN, Table, Wanted, from_rows
+from simstudy.remarks import Remarks, listing
 
 Sheets = dict[str, Callable[[], Iterator[Sequence[Any]]]]  # by name, what yields the rows from the first
 
 _UNCOMPUTED = "=<no stored result>"
+_RECALCULATE = (
+    "Open the workbook in a spreadsheet program, recalculate it (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in "
+    "LibreOffice) and save it."
+)
+FEW_FORMULAS = 5  # which may well all give 0
 
 
-def read_excel(raw: bytes, kind: str, wanted: Sequence[str], sheet: str | None, remarks: Remarks) -> Table:
+class _Result(float):
+    """The number that is stored as a formula's result; NaN for empty text."""
+
+
+def read_excel(raw: bytes, kind: str, wanted: Wanted, sheet: str | None, remarks: Remarks) -> Table:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation rules
         sheets = _xlsx_sheets(raw) if kind == "xlsx" else _xls_sheets(raw)
         if sheet is not None and sheet not in sheets:
             raise DataError(f"The workbook has no sheet {sheet!r}; it has {listing(sheets, quote=True)}.")
-        tops = {
-            name: list(islice(rows(), HEADER_WITHIN))
-            for name, rows in sheets.items()
-            if sheet in (None, name)
-        }
-        sheet, skipped = _choose_sheet(tops, wanted)
-        if len(tops) > 1:
-            remarks.note(f"The data are from the sheet {sheet!r}.")
-        header = ["" if cell is None else cell for cell in tops[sheet][skipped]]
-        below = islice(enumerate(sheets[sheet](), 1), skipped + 1, None)
+        headers, header_rows = {}, {}
+        for name in sheets if sheet is None else [sheet]:
+            if top := list(enumerate(islice(sheets[name](), HEADER_WITHIN), 1)):
+                header_rows[name], cells = max(top, key=lambda row: wanted.score(row[1]))
+                headers[name] = ["" if cell is None else cell for cell in cells]
+        if not headers:
+            raise DataError("The workbook is empty.")
+        chosen = wanted.choose(headers, "sheets")
+        if sheet is None and len(sheets) > 1:
+            remarks.note(f"The data are from the sheet {chosen!r}.")
+        header = headers[chosen]
+        below = islice(enumerate(sheets[chosen](), 1), header_rows[chosen], None)
         padded = ((number, [*cells, *[None] * (len(header) - len(cells))]) for number, cells in below)
         table = from_rows(header, padded, wanted, remarks)
+    return _with_computed_formulas(table, wanted, _is_stale(raw), remarks) if kind == "xlsx" else table
+
+
+def _is_stale(raw: bytes) -> bool:
+    """Whether the workbook asks to be recalculated, as one does whose writer cannot compute formulas."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        parts = [archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")]
+    return bool(re.search(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)""", b"".join(parts)))
+
+
+def _with_computed_formulas(table: Table, wanted: Wanted, is_stale: bool, remarks: Remarks) -> Table:
+    """A library stores nothing or 0 for a formula, which must not pass for a missing value or a result."""
     for name, cells in table.frame.items():
-        for position in np.flatnonzero(cells.to_numpy() == _UNCOMPUTED)[:1]:
+        absent = [i for i, cell in enumerate(cells) if cell == _UNCOMPUTED]
+        results = {i: cell for i, cell in enumerate(cells) if isinstance(cell, _Result)}
+        all_zero = not any(abs(result) > 0 for result in results.values())
+        if is_stale and all_zero:
+            absent += results
+        if name not in wanted.names:
+            if absent:
+                table = replace(table, frame=table.frame.drop(columns=name))
+        elif absent:
             raise DataError(
-                f"{name} has a formula in {table.place(int(position))} whose result is not stored in the "
-                "workbook. Open the workbook in a spreadsheet program and save it."
+                f"{name} has a formula in {table.place(min(absent))} whose result was never computed. "
+                + _RECALCULATE
+            )
+        elif results and (is_stale or (all_zero and list(results.values()).count(0) > FEW_FORMULAS)):
+            cause = "the workbook asks to be recalculated" if is_stale else "all of them give 0"
+            remarks.warning(
+                f"{name} has formulas, from {table.place(min(results))} on, whose stored results may be out "
+                f"of date: {cause}. {_RECALCULATE}"
             )
     return table
 
@@ -58,15 +94,16 @@ def _xlsx_sheets(raw: bytes) -> Sheets:
             sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
         return book.worksheets
 
+    def value(cell: Any, source: Any) -> Any:
+        if source.data_type != "f":
+            return cell.value
+        if cell.value is None:
+            return _UNCOMPUTED if cell.data_type == "n" else _Result("nan")
+        return _Result(cell.value) if cell.data_type == "n" else cell.value
+
     def rows(values: Any, formulas: Any) -> Iterator[Sequence[Any]]:
-        """A library may save a formula without its result, which must not pass for a missing value."""
         for cells, sources in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-            yield [
-                _UNCOMPUTED
-                if (cell.value, cell.data_type, source.data_type) == (None, "n", "f")
-                else cell.value
-                for cell, source in zip(cells, sources, strict=True)
-            ]
+            yield list(map(value, cells, sources))
 
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
@@ -91,18 +128,3 @@ def _xls_sheets(raw: bytes) -> Sheets:
         return ([value(cell) for cell in row] for row in sheet.get_rows())
 
     return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
-
-
-def _choose_sheet(tops: Mapping[str, list[Sequence[Any]]], wanted: Sequence[str]) -> tuple[str, int]:
-    """The one sheet that has the wanted columns, and how many rows stand above its header."""
-    scores = {name: [header_score(cells, wanted) for cells in top] for name, top in tops.items() if top}
-    if not scores:
-        raise DataError("The workbook is empty.")
-    complete = [name for name in scores if max(scores[name])[0] == len(wanted)]
-    if len(complete) > 1:
-        raise DataError(
-            f"The sheets {listing(complete, quote=True)} all have the formula's columns. "
-            f"Choose one with {option('sheet')}."
-        )
-    best = max(scores, key=lambda name: max(scores[name]))
-    return best, scores[best].index(max(scores[best]))

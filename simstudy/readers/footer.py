@@ -28,7 +28,7 @@ Cells = Sequence[Any]
 def footer_length(
     first: Cells, last: Sequence[Cells], positions: Sequence[int], kept: Sequence[Cells]
 ) -> int:
-    """`first` and `last` are rows in full, and `kept` all rows' cells at the analysed `positions`."""
+    """`first` and `last` are rows in full, and each row of `kept` starts with the analysed `positions`."""
     margin = min(
         *positions, *(next(i for i, c in enumerate(row) if not is_blank(c)) for row in (first, *last))
     )
@@ -52,12 +52,12 @@ def footer_length(
     count = 0
     while count < len(last) - 1 and (is_labelled(last[-1 - count]) or is_remark(last[-1 - count])):
         count += 1
-    return count + _ends_with_sums(kept[: len(kept) - count])
+    return count + _ends_with_sums(kept[: len(kept) - count], len(positions))
 
 
-def _ends_with_sums(rows: Sequence[Cells]) -> bool:
-    """Whether all that the last row holds is its columns' sums, one of them beyond any single value."""
-    filled = [position for position, cell in enumerate(rows[-1]) if not is_blank(cell)]
+def _ends_with_sums(rows: Sequence[Cells], width: int) -> bool:
+    """Whether the last row holds only the sums of its columns, one of them larger than any value."""
+    filled = [position for position, cell in enumerate(rows[-1][:width]) if not is_blank(cell)]
 
     def stands_out(among: Sequence[Cells]) -> bool:
         columns = (column for position in filled for column in _readings(among, position))
@@ -66,7 +66,7 @@ def _ends_with_sums(rows: Sequence[Cells]) -> bool:
     def is_sum(position: int) -> bool:
         return any(np.isclose(np.nansum(c[:-1]), c[-1], 1e-3, 0) for c in _readings(rows, position))
 
-    # The first look, at a few rows, settles nearly every large file.
+    # Checking the last 200 rows first saves reading the whole of nearly every large file.
     return len(rows) > 3 and stands_out(rows[-200:]) and stands_out(rows) and all(map(is_sum, filled))
 
 

@@ -5,23 +5,89 @@ from __future__ import annotations
 import difflib
 import re
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from simstudy.errors import DataError
+from simstudy.model.arrays import Bools
 from simstudy.readers import text
 from simstudy.readers.footer import FOOTER_WITHIN, footer_length
 from simstudy.readers.text import is_blank
-from simstudy.remarks import Remarks, counted, listing, quoted
+from simstudy.readers.units import COMPARED_ROWS, units_in
+from simstudy.remarks import Remarks, counted, listing, option, quoted
 
 MAX_ROWS = 1_000_000
 HEADER_WITHIN = 100  # rows from the top
 SAMPLED_ROWS = 500  # in which the other columns are searched for the decimal mark
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to read."""
+
+    required: Sequence[str]
+    optional: Sequence[str] = ()
+    # Whether a column that nobody asked for shows how the data are laid out, as a subject's number does.
+    is_clue: Callable[[str], bool] = lambda name: False
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.required, *self.optional]))
+
+    def locate(self, header: Sequence[Any]) -> dict[str, int]:
+        """Each column's position, with the clues last."""
+        names = [str(name) for name in header]
+        positions = {}
+        for name in self.names:
+            found = _positions(name, names)
+            if len(found) > 1:
+                raise DataError(
+                    f"{len(found)} columns are called {name!r} (numbers {listing(p + 1 for p in found)}). "
+                    "Rename or remove all but the one to analyse."
+                )
+            if found:
+                positions[name] = found[0]
+            elif name in self.required:
+                raise _no_such_column(name, [text.tidy(name) for name in names if name.strip()])
+        for position, name in enumerate(names):
+            if self.is_clue(name):
+                positions.setdefault(text.tidy(name), position)
+        return positions
+
+    def score(self, cells: Sequence[Any]) -> tuple[int, int]:
+        """The header is the row that names most of the columns, and then the widest."""
+        names = {text.folded(str(cell)) for cell in cells if not is_blank(cell)}
+        found = sum(text.folded(name) in names for name in self.names)
+        return found, len(names) if found else sum(not is_blank(cell) for cell in cells)
+
+    def choose(self, headers: Mapping[str, Sequence[Any]], kind: str) -> str:
+        """The only one of a file's sheets or data sets that has the columns."""
+        absent = {
+            name: [column for column in self.required if not _positions(column, list(map(str, header)))]
+            for name, header in headers.items()
+        }
+        found = {name: self.score(headers[name])[0] for name in headers if not absent[name]}
+        best = [name for name in found if found[name] == max(found.values())]
+        if len(best) > 1:
+            raise DataError(
+                f"The {kind} {listing(best, quote=True)} all have the columns {listing(self.required, 5)}. "
+                f"Choose one with {option('sheet')}, or save it as a file of its own."
+            )
+        if best:
+            return best[0]
+        nearest = max(headers, key=lambda name: self.score(headers[name]))
+        error = _no_such_column(absent[nearest][0], [text.tidy(str(c)) for c in headers[nearest] if c])
+        if len(headers) == 1:
+            raise error
+        raise DataError(
+            f"None of the {kind} {listing(headers, quote=True)} has all the columns. "
+            f"The nearest is {nearest!r}. {error}"
+        )
 
 
 @dataclass(frozen=True)
@@ -34,81 +100,67 @@ class Table:
     typed: bool = True  # whether text is text by design, as it is not in a CSV file or a spreadsheet
     separator: str | None = None
     decimal_marks: frozenset[str] = frozenset()  # those seen anywhere in the file
+    order_lost: frozenset[str] = frozenset()  # ordered categoricals whose order the file does not record
 
     def place(self, position: int) -> str:
         return f"{self.row_word} {quoted(self.frame.index[position])}"
 
+    def filter(self, keep: Bools) -> Table:
+        return self if keep.all() else replace(self, frame=self.frame[keep])
 
-def from_frame(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
+
+def numbered(frame: pd.DataFrame, stored: Mapping[str, str]) -> pd.DataFrame:
+    """The stored columns under their wanted names, with the rows counted from 1."""
+    renamed = frame[list(stored.values())].set_axis(list(stored), axis=1)
+    return renamed.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Table:
     check_rows(len(frame))
-    if any(name in frame.index.names and name not in frame.columns for name in wanted):
-        frame = frame.reset_index(allow_duplicates=True).set_axis(frame.index)
-    return Table(frame.iloc[:, locate(wanted, list(frame.columns))].set_axis(list(wanted), axis=1))
+    in_index = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if any(name in wanted.names or wanted.is_clue(str(name)) for name in in_index):
+        frame = frame.reset_index(in_index).set_axis(frame.index)
+    positions = wanted.locate(list(frame.columns))
+    return Table(frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1))
 
 
 def from_rows(
-    header: Sequence[Any],
-    rows: Iterable[Row],
-    wanted: Sequence[str],
-    remarks: Remarks,
-    separator: str | None = None,
+    header: Sequence[Any], rows: Iterable[Row], wanted: Wanted, remarks: Remarks, separator: str | None = None
 ) -> Table:
     """The table under a header. No row is shorter than the header."""
-    positions = locate(wanted, header)
+    located = wanted.locate(header)
+    positions = list(located.values())
     row_word = "line" if separator else "row"
     numbers: list[int] = []
     kept: list[list[Any]] = []
-    first: Sequence[Any] = ()
-    sampled: set[str] = set()
+    first: list[Sequence[Any]] = []
     last: deque[Sequence[Any]] = deque(maxlen=FOOTER_WITHIN)
     for number, cells in rows:
         if all(map(is_blank, cells)):
             continue
-        first = first or cells
         numbers.append(number)
         kept.append([cells[position] for position in positions])
         last.append(cells)
         if len(kept) <= SAMPLED_ROWS:
-            sampled.update(text.tidy(cell) for cell in cells if isinstance(cell, str))
+            first.append(cells)
         elif len(kept) > MAX_ROWS:
-            check_rows(len(kept))
-    for _ in range(footer_length(first, list(last), positions, kept) if kept else 0):
+            break
+    check_rows(len(kept))
+    if units := units_in(first[:COMPARED_ROWS]):
+        remarks.note(f"Skipped {row_word} {numbers[0]}, which holds units ({units}).")
+        del numbers[0], kept[0], first[0]
+    analysed = positions[: sum(name in located for name in wanted.names)]
+    for _ in range(footer_length(first[0], list(last)[-len(kept) :], analysed, kept)):
         label = next(cell for cell in last.pop() if not is_blank(cell))
         remarks.warning(
             f"Left out {row_word} {numbers.pop()} ({quoted(label)}): it is a total or a footnote."
         )
         kept.pop()
     check_rows(len(kept))
-    frame = pd.DataFrame(kept, index=numbers, columns=list(wanted), dtype=object)
+    frame = pd.DataFrame(kept, index=numbers, columns=list(located), dtype=object)
+    sampled = {text.tidy(cell) for cells in first for cell in cells if isinstance(cell, str)}
     marks = text.decimal_marks(text.readings(list(sampled)))
     return Table(frame, row_word, typed=False, separator=separator, decimal_marks=frozenset(marks))
-
-
-def header_score(cells: Sequence[Any], wanted: Sequence[str]) -> tuple[int, int]:
-    """The header is the row that names most of the wanted columns, and then the widest."""
-    names = {text.folded(str(cell)) for cell in cells if not is_blank(cell)}
-    found = sum(text.folded(name) in names for name in wanted)
-    return found, len(names) if found else sum(not is_blank(cell) for cell in cells)
-
-
-def locate(wanted: Sequence[str], header: Sequence[Any]) -> list[int]:
-    """Each wanted column's position: by its exact name, or else whatever the case and spacing."""
-    names = [str(name) for name in header]
-    positions = []
-    for name in wanted:
-        for form in (str, text.tidy, text.folded):
-            found = [position for position, other in enumerate(names) if form(other) == form(name)]
-            if found:
-                break
-        if not found:
-            raise _no_such_column(name, [text.tidy(name) for name in names if name.strip()])
-        if len(found) > 1:
-            raise DataError(
-                f"{len(found)} columns are called {name!r} (numbers {listing(p + 1 for p in found)}). "
-                "Rename or remove all but the one to analyse."
-            )
-        positions.append(found[0])
-    return positions
 
 
 def check_rows(count: int) -> None:
@@ -116,6 +168,14 @@ def check_rows(count: int) -> None:
         raise DataError("The data have column names but no rows.")
     if count > MAX_ROWS:
         raise DataError(f"The data have more than {counted(MAX_ROWS, 'row')}, which is the limit.")
+
+
+def _positions(name: str, names: Sequence[str]) -> list[int]:
+    """By the exact name, or else whatever the case and spacing."""
+    for form in (str, text.tidy, text.folded):
+        if found := [position for position, other in enumerate(names) if form(other) == form(name)]:
+            return found
+    return []
 
 
 def _no_such_column(name: str, names: list[str]) -> DataError:

@@ -13,6 +13,9 @@ import pandas as pd
 
 from simstudy.model.arrays import Floats
 
+MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan"})  # after `folded`, which turns "." into ""
+STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""  # a pattern for text in quotation marks
+
 # Control characters other than white space, soft hyphens, and characters of no width.
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1f\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -26,7 +29,7 @@ def tidy(text: str) -> str:
 
 
 def is_blank(cell: Any) -> bool:
-    return not cell.strip(" \t\r\n\xa0\x00\x1a") if isinstance(cell, str) else bool(pd.isna(cell))
+    return not cell.strip(" \t\r\n\xa0\x00\x1a") if isinstance(cell, str) else pd.isna(cell) is True
 
 
 def folded(text: str) -> str:
@@ -42,6 +45,19 @@ def identity(value: object) -> Any:
     if word in ("true", "false"):
         return float(word == "true")
     return float(word) if _PLAIN_NUMBER.fullmatch(word) else word
+
+
+def find_name(given: str, names: Sequence[str]) -> str | None:
+    """The name as it is spelled among `names`, whatever its case and spacing."""
+    if given in names:
+        return given
+    return next((name for name in names if folded(name) == folded(given)), None)
+
+
+def natural_order(word: str) -> tuple[list[Any], str]:
+    """A sort key under which S2 comes before S10."""
+    parts = re.split(r"([0-9]{1,100})", word.casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], word
 
 
 def readings(texts: Sequence[str]) -> dict[str, Floats]:

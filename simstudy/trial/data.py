@@ -2,44 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import DataError, SettingsError
+from simstudy.errors import SettingsError
+from simstudy.inference.effects import Scale
 from simstudy.model.arrays import Floats, Ints
 from simstudy.model.parameters import positions
-from simstudy.model.sample import MISSING, Sample
-from simstudy.readers.codes import MissingCodes, warn_of_outlier, warn_of_undeclared_codes
+from simstudy.model.sample import MISSING, CheckedSamples, Sample, checked
+from simstudy.readers import text
+from simstudy.readers.codes import MissingCodes
 from simstudy.readers.columns import Cleaner, Column
-from simstudy.readers.reading import as_frame, read_table
-from simstudy.readers.table import from_frame
-from simstudy.remarks import Remarks, counted, listing, option
+from simstudy.readers.reading import as_frame
+from simstudy.readers.table import Wanted, from_frame
+from simstudy.remarks import Remarks, listing, option
+from simstudy.trial import covariates
 from simstudy.trial.defaults import DIRECTIONS
 from simstudy.trial.design import Design, build_design
 from simstudy.trial.formulas import Predictors, parse_models
-from simstudy.trial.rank import dependence, dependent_columns
-from simstudy.trial.response import checked_levels, code_response
-
-MOST_SIZE = 1e100  # of a term, whose square and variance must fit in a double
+from simstudy.trial.long import read_long
+from simstudy.trial.rank import check_estimable, dependent_columns
+from simstudy.trial.response import Response, checked_levels, code_earlier, code_response
+from simstudy.trial.subjects import Layout, Reader, Subjects, read_wide
+from simstudy.trial.treatment import (
+    build_arms,
+    build_scale,
+    named_like_treatment,
+    reference_value,
+    treatment_column,
+)
 
 
 @dataclass(frozen=True)
 class Trial:
     response: str
-    levels: tuple[Any, ...]  # by code: the odds are of being further along these
+    levels: tuple[Any, ...]  # in the model's order, which direction="lower" reverses
     direction: str
     outcome: Design
     missingness: Design
     sample: Sample
     columns: Mapping[str, Column]  # the covariates in the analysed rows
     index: pd.Index  # of the analysed rows
-    rows_read: int
+    rows_read: int  # subjects, before those with a missing covariate were dropped
     codes: MissingCodes
     remarks: Remarks
+    treatment: str | None  # its column; `sample.arms` has the arms
+    scale: Scale  # in the model's order; the scores keep their own direction
+    visits: tuple[str, ...]  # the names of `sample.earlier`'s columns and then the analysed visit, or none
+    layout: Layout
+
+    @cached_property
+    def checked(self) -> CheckedSamples:
+        """The sample as a batch of one. All that are given it share one path over α_y."""
+        return checked(self.sample)
 
     @property
     def n(self) -> int:
@@ -67,13 +87,13 @@ class Trial:
         """Model, term and label of both models' parameters, in the estimators' order."""
         intercepts = [f"intercept{j}" for j in range(1, len(self.levels))]
         outcome = [*intercepts, *(_apart(term, intercepts) for term in self.outcome.terms)]
-        covariates = [_apart(term, ["intercept"]) for term in (*self.missingness.terms, self.response)]
+        missingness = [_apart(term, ["intercept"]) for term in (*self.missingness.terms, self.response)]
         sign = "≥" if self.direction == "higher" else "≤"
         cuts = [f"{self.response} {sign} {level}" for level in self.levels[1:]]
         return pd.DataFrame(
             {
-                "model": ["outcome"] * len(outcome) + ["missingness"] * (1 + len(covariates)),
-                "term": [*outcome, "intercept", *covariates],
+                "model": ["outcome"] * len(outcome) + ["missingness"] * (1 + len(missingness)),
+                "term": [*outcome, "intercept", *missingness],
                 "label": [*cuts, *self.outcome.labels, "intercept", *self.missingness.labels, self.response],
             }
         )
@@ -85,18 +105,16 @@ class Trial:
         matrix = np.full((len(frame), len(self.outcome.terms)), np.nan)
         if len(frame) == 0:
             return matrix, frame.index
-        table = from_frame(frame, predictors.columns)
+        table = from_frame(frame, Wanted(predictors.columns))
         cleaner = Cleaner(table, self.codes, Remarks())
         columns = {}
         for name in predictors.columns:
             fitted = self.columns[name]
-            known = (
-                [] if fitted.is_numeric else [v for v in fitted.values.cat.categories if isinstance(v, str)]
-            )
+            known = [value for value in fitted.distinct() if isinstance(value, str)]
             columns[name] = cleaner.column(name, known, may_mix=bool(known or fitted.labels))
-        complete = _complete_rows(columns, len(frame))
+        complete = covariates.complete_rows(columns, len(frame))
         if len(complete):
-            kept = _take(columns, complete)
+            kept = {name: column.take(complete) for name, column in columns.items()}
             matrix[complete] = self.outcome.at(kept, len(complete), lambda i: table.place(complete[i]))
         return matrix, frame.index
 
@@ -109,113 +127,146 @@ def prepare_trial(
     levels: Any = None,
     direction: str = "higher",
     na: Any = None,
+    treatment: Any = None,
+    reference: Any = None,
+    responder: Any = None,
+    earlier: Any = None,
+    fill_covariates: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    **layout_settings: Any,
 ) -> Trial:
+    """The keywords are those of `simstudy.fit`. Those not named here are the fields of `Layout`."""
     if direction not in DIRECTIONS:
         raise SettingsError(f"{option('direction')} must be 'higher' or 'lower', not {direction!r}.")
     if decimal not in (None, ".", ","):
         raise SettingsError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
     name, *models = parse_models(formula, missing)
     declared = checked_levels(levels)
-    covariates = list(dict.fromkeys(column for model in models for column in model.columns))
-    codes = MissingCodes.of(na, [name, *covariates])
-    spellings = {column: _spellings(column, models) for column in covariates}
-    spellings[name] = [level for level in declared or () if isinstance(level, str)]
+    treatment = treatment_column(treatment, reference, responder, models[0].columns)
+    layout = Layout(earlier=_as_list(earlier), **layout_settings)
+    layout.check()
 
-    remarks = Remarks()
-    expected = [word for words in spellings.values() for word in words]
-    table = read_table(data, [name, *covariates], remarks, spellings=expected, sheet=sheet, encoding=encoding)
-    cleaner = Cleaner(table, codes, remarks, decimal)
-    in_c = {use.column for model in models for use in model.uses.values() if use.role == "factor"}
-    columns = {c: cleaner.column(c, spellings[c], may_mix=c in in_c) for c in covariates}
-    used = _drop_incomplete(columns, len(table.frame), remarks)
-    columns = _take(columns, used)
-    for column in columns.values():
-        if column.is_numeric and not column.labels:
-            warn_of_undeclared_codes(column.name, np.unique(column.values), remarks)
-            warn_of_outlier(column.name, column.values.to_numpy(), lambda i: table.place(used[i]), remarks)
-
-    stored = cleaner.column(name, spellings[name], may_mix=declared is not None)
-    response = code_response(stored, used, declared, table, remarks)
-    y, scale = response.y, response.levels
+    reader = _reader(name, models, declared, na, layout, sheet=sheet, encoding=encoding, decimal=decimal)
+    remarks = reader.remarks
+    everybody = read_long(data, layout, reader) if layout.id else read_wide(data, layout, reader)
+    reader.codes.warn_of_unmatched(remarks)
+    subjects = _analysed(everybody, models, treatment, fill_covariates, remarks)
+    columns, place = subjects.covariates, subjects.place
+    response = code_response(subjects.responses[-1], declared, place, remarks)
+    visits, responses = _coded_visits(subjects, response, declared is not None, remarks)
+    ordered, scale = response.levels, build_scale(response, responder, remarks)
     if direction == "lower":
-        y, scale = np.where(y == MISSING, MISSING, len(scale) - 1 - y), scale[::-1]
+        responses = np.where(responses == MISSING, MISSING, len(ordered) - 1 - responses)
+        ordered = ordered[::-1]
+        scale = Scale(scale.scores[::-1], None if scale.responders is None else scale.responders[::-1])
+
+    references = {treatment: reference_value(columns[treatment], reference)} if treatment else {}
 
     def design(predictors: Predictors, where: str) -> Design:
-        built = build_design(predictors, columns, len(used), lambda i: table.place(used[i]), remarks)
-        _check_rank(built, where)
+        built = build_design(predictors, columns, len(subjects), place, remarks, references)
+        check_estimable(built.matrix, built.terms, where)
         return built
 
     outcome = design(models[0], "the formula")
     missingness = outcome if models[1] is models[0] else design(models[1], option("missing"))
+    imputing = _imputation_terms(outcome, missingness)
     sample = Sample(
-        y, len(scale), outcome.matrix, missingness.matrix, _imputation_predictors(outcome, missingness)
+        responses[-1],
+        len(ordered),
+        outcome.matrix,
+        missingness.matrix,
+        np.hstack([outcome.matrix, missingness.matrix])[:, imputing],
+        earlier=responses[:-1].T if len(responses) > 1 else None,
     )
-    index = table.frame.index[used]
+    if treatment:
+        arms = build_arms(treatment, references[treatment], columns, (outcome, missingness), imputing, place)
+        sample = replace(sample, arms=arms)
     return Trial(
-        name, scale, direction, outcome, missingness, sample, columns, index, len(table.frame), codes, remarks
+        response=name,
+        levels=ordered,
+        direction=direction,
+        outcome=outcome,
+        missingness=missingness,
+        sample=sample,
+        columns=columns,
+        index=subjects.index,
+        rows_read=len(everybody),
+        codes=reader.codes,
+        remarks=remarks,
+        treatment=treatment,
+        scale=scale,
+        visits=visits,
+        layout=layout,
     )
 
 
-def _spellings(column: str, models: Sequence[Predictors]) -> list[str]:
-    uses = (use for model in models for use in model.uses.values() if use.column == column)
-    return [literal for use in uses for literal in use.literals if isinstance(literal, str)]
+def _as_list(earlier: Any) -> list[Any]:
+    if earlier is None:
+        return []
+    if isinstance(earlier, str):
+        return [name.strip() for name in earlier.split(",") if name.strip()]
+    return list(earlier) if isinstance(earlier, Iterable) else [earlier]
 
 
-def _complete_rows(columns: Mapping[str, Column], count: int) -> Ints:
-    complete = np.ones(count, dtype=bool)
-    for column in columns.values():
-        complete &= column.values.notna().to_numpy()
-    return np.flatnonzero(complete)
-
-
-def _take(columns: Mapping[str, Column], rows: Ints) -> dict[str, Column]:
-    return {
-        name: Column(name, column.values.iloc[rows].reset_index(drop=True), column.labels)
-        for name, column in columns.items()
-    }
-
-
-def _drop_incomplete(columns: Mapping[str, Column], count: int, remarks: Remarks) -> Ints:
-    """The rows with every covariate of both models, so that all methods see the same subjects."""
-    used = _complete_rows(columns, count)
-    gaps = {name: int(column.values.isna().sum()) for name, column in columns.items()}
-    causes = listing((f"{name}: {gap:,}" for name, gap in gaps.items() if gap), 30)
-    if len(used) == 0:
-        raise DataError(f"None of the {count:,} rows has all the covariates (missing {causes}).")
-    if len(used) < count:
-        remarks.warning(
-            f"Dropped {counted(count - len(used), 'row')} of {count:,} with a missing covariate ({causes}), "
-            "for all methods alike."
+def _reader(
+    response: str, models: Sequence[Predictors], declared: Any, na: Any, layout: Layout, **options: Any
+) -> Reader:
+    responses = [response, *layout.earlier_columns]
+    if len(set(map(text.folded, responses))) < len(responses):
+        raise SettingsError(
+            f"{option('earlier')} must name each earlier visit once, and not the response; it has "
+            f"{listing(layout.earlier)}."
         )
-    return used
+    uses = [use for model in models for use in model.uses.values()]
+    names = list(dict.fromkeys(use.column for use in uses))
+    spellings = {name: [level for level in declared or () if isinstance(level, str)] for name in responses}
+    for use in uses:
+        spellings.setdefault(use.column, []).extend(word for word in use.literals if isinstance(word, str))
+    may_mix = {use.column for use in uses if use.role == "factor"}
+    if declared is not None:
+        may_mix.update(responses)
+    codes = MissingCodes.of(na, [response, *names], layout.earlier_columns)
+    return Reader(names, spellings, frozenset(may_mix), codes, Remarks(), **options)
 
 
-def _check_rank(design: Design, where: str) -> None:
-    rows, terms = design.matrix.shape
-    if terms >= rows:
-        raise DataError(f"There are {counted(terms, 'term')} in {where}, and only {counted(rows, 'row')}.")
-    for term, size in zip(design.terms, np.abs(design.matrix).max(axis=0), strict=True):
-        if size and not 1 / MOST_SIZE < size < MOST_SIZE:
-            raise DataError(
-                f"{term} has values of about {size:.0e}, too extreme to compute with. Rescale it."
-            )
-    fault = dependence(design.matrix, design.terms)
-    if fault:
-        raise DataError(
-            f"{fault} in the analysed rows, so its effect cannot be estimated. Remove it from {where}."
-        )
+def _analysed(
+    subjects: Subjects, models: Sequence[Predictors], treatment: str | None, fill: bool, remarks: Remarks
+) -> Subjects:
+    """The subjects with all their covariates, after filling in if that is asked for."""
+    subjects = covariates.with_binary_text_as_numbers(subjects, models)
+    needed = list(subjects.covariates)
+    if fill:  # an arm cannot be filled in
+        treatment = treatment or named_like_treatment(models[0].columns)
+        needed = [treatment] if treatment else []
+    subjects = covariates.drop_incomplete(subjects, needed, remarks)
+    covariates.warn_of_odd_values(subjects, models, remarks)
+    return covariates.fill(subjects, models, remarks) if fill else subjects
 
 
-def _imputation_predictors(outcome: Design, missingness: Design) -> Floats:
-    """Both models' covariates, each once."""
+def _coded_visits(
+    subjects: Subjects, response: Response, is_declared: bool, remarks: Remarks
+) -> tuple[tuple[str, ...], Ints]:
+    """The names of the visits at which somebody has a response, and the codes by [visit, subject]."""
+    names, codes = [], []
+    for visit, column in zip(subjects.visits[:-1], subjects.responses[:-1], strict=True):
+        if column.values.isna().all():
+            remarks.warning(f"Nobody has a response at the visit {visit}, so it was left out.")
+        else:
+            names.append(visit)
+            codes.append(code_earlier(column, visit, response, is_declared, subjects.place, remarks))
+    return (*names, *subjects.visits[-1:]), np.array([*codes, response.y])
+
+
+def _imputation_terms(outcome: Design, missingness: Design) -> Ints:
+    """Each covariate of both models once, as positions among the outcome's and then the other's terms."""
+    own = len(outcome.terms)
     extra = [k for k, term in enumerate(missingness.terms) if term not in outcome.terms]
+    terms = np.array([*range(own), *(own + k for k in extra)], dtype=np.int64)
     if not extra:
-        return outcome.matrix
-    both = np.hstack([outcome.matrix, missingness.matrix[:, extra]])
-    return np.delete(both, list(dependent_columns(both)), axis=1)
+        return terms
+    return np.delete(terms, list(dependent_columns(np.hstack([outcome.matrix, missingness.matrix[:, extra]]))))
 
 
 def _apart(term: str, constants: Sequence[str]) -> str:

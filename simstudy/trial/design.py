@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -15,13 +16,11 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from simstudy.errors import DataError
-from simstudy.model.arrays import Floats
+from simstudy.model.arrays import Bools, Floats
 from simstudy.readers.columns import Column
-from simstudy.remarks import Remarks, listing
-from simstudy.trial.factors import Levels, Place, factor_levels
-from simstudy.trial.formulas import Predictors
-
-MAX_TERMS = 200
+from simstudy.remarks import Place, Remarks, listing
+from simstudy.trial.factors import Levels, factor_levels
+from simstudy.trial.formulas import MAX_TERMS, Predictors, Use
 
 # Formulaic has no square root, and its exp10 is the tenth power.
 _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "exp10": lambda x: 10.0**x}
@@ -54,12 +53,46 @@ class Design:
         old, new = np.split(matrix, [len(self.matrix)])
         _check_finite(new, self.terms, place)
         _check_computed_factors(self.predictors, self.spec, inputs, place)
-        for k in np.flatnonzero(~np.isclose(old, self.matrix, rtol=1e-9, atol=0).all(axis=0)):
+        is_same = np.isclose(old, self.matrix, rtol=1e-9, atol=0).all(axis=0)
+        if not is_same.all():
             raise DataError(
-                f"{self.terms[k]} depends on the other rows, so it cannot be computed for new ones. "
-                "Use center() or scale(), which remember the fitted data."
+                f"{self.terms[is_same.argmin()]} depends on the other rows, so it cannot be computed for new "
+                "ones. Use center() or scale(), which remember the fitted data."
             )
         return new
+
+    def counterfactual(self, column: Column, unchanged: Bools, place: Place) -> Floats:
+        """The matrix of the fitted rows had one column held these values, as it does in `unchanged` rows."""
+        inputs = self.inputs.copy()
+        for alias, use in self.predictors.uses.items():
+            if use.column == column.name:
+                inputs[alias] = _input(use, self.factors.get(alias), column, place)
+        matrix = _evaluate(self.predictors, self.spec, inputs).to_numpy(dtype=float)[:, 1:]
+        rounding = 1e-9 * np.abs(self.matrix).max(axis=0)
+        is_same = (np.abs(matrix - self.matrix)[unchanged] <= rounding).all(axis=0)
+        if not is_same.all():
+            raise DataError(
+                f"{self.terms[is_same.argmin()]} depends on the other subjects' {column.name}, so it cannot "
+                "be computed for another arm. Use center() or scale(), which remember the fitted data."
+            )
+        _check_finite(matrix, self.terms, lambda row: f"{place(row)} under another {column.name}")
+        return matrix
+
+    def reference(self, column: Column) -> Any:
+        """The value of a column that the formula compares the others with, or else its first."""
+        values = column.distinct()
+        for alias, levels in self.factors.items():
+            if self.predictors.uses[alias].column != column.name:
+                continue
+            for expression in (each for each in self.predictors.written if alias in each):
+                name = _reference_level(self.spec, expression)
+                if name is None and re.fullmatch(rf"(I\()?{alias} [=!]= '[^']*'\)?", expression):
+                    # An indicator's reference is the first level at which it is 0.
+                    literal = self.predictors.uses[alias].literals[0]
+                    name = next((n for n in levels.names if (n == literal) == ("!=" in expression)), None)
+                if name in levels.names:
+                    return next(value for value in values if levels.names[levels.exact[value]] == name)
+        return values[0]
 
     def parts(self) -> list[list[Part]]:
         """Each term's parts."""
@@ -83,14 +116,27 @@ class Design:
 
 
 def build_design(
-    predictors: Predictors, columns: Mapping[str, Column], count: int, place: Place, remarks: Remarks
+    predictors: Predictors,
+    columns: Mapping[str, Column],
+    count: int,
+    place: Place,
+    remarks: Remarks,
+    references: Mapping[str, Any],
 ) -> Design:
-    """The columns hold the `count` analysed rows only, so unused levels do not become terms."""
+    """The columns hold the `count` analysed rows only, so unused levels do not become terms.
+
+    `references` gives some columns a reference level, for the terms that do not choose their own contrasts.
+    """
     factors = {}
     for alias, use in predictors.uses.items():
-        levels = factor_levels(use, columns[use.column], remarks)
+        is_plain = alias in predictors.written or f"C({alias})" in predictors.written
+        levels = factor_levels(use, columns[use.column], remarks, references.get(use.column) if is_plain else None)
         if levels is not None:
             factors[alias] = levels
+    for term in predictors.formula:  # before an interaction of large factors can fill the memory
+        sizes = [len(factors[a].names) - 1 for f in term.factors for a in factors if f.expr in (a, f"C({a})")]
+        if math.prod(sizes) > MAX_TERMS:
+            raise DataError(f"{predictors.restore(str(term))} makes more than {MAX_TERMS} terms, the limit.")
     inputs = _inputs(predictors, factors, columns, count, place)
     evaluated = _evaluate(predictors, ModelSpec(formula=predictors.formula, na_action="ignore"), inputs)
     aliased = list(evaluated.columns[1:])
@@ -114,20 +160,21 @@ def _inputs(
     count: int,
     place: Place,
 ) -> pd.DataFrame:
-    inputs = {}
-    for alias, use in predictors.uses.items():
-        column = columns[use.column]
-        if alias in factors:
-            values = factors[alias].encode(column, place)
-            inputs[alias] = values.astype(object) if use.role == "value" else values
-            continue
-        try:
-            inputs[alias] = pd.Series(column.values.to_numpy(dtype=float))
-        except (TypeError, ValueError):
-            raise DataError(
-                f"{use.column} must hold numbers, not {listing(column.values.unique(), 3)}."
-            ) from None
+    inputs = {
+        alias: _input(use, factors.get(alias), columns[use.column], place)
+        for alias, use in predictors.uses.items()
+    }
     return pd.DataFrame(inputs, index=pd.RangeIndex(count))
+
+
+def _input(use: Use, levels: Levels | None, column: Column, place: Place) -> pd.Series:
+    if levels is not None:
+        values = levels.encode(column, place)
+        return values.astype(object) if use.role == "value" else values
+    try:
+        return pd.Series(column.values.to_numpy(dtype=float))
+    except (TypeError, ValueError):
+        raise DataError(f"{use.column} must hold numbers, not {listing(column.values.unique(), 3)}.") from None
 
 
 def _evaluate(predictors: Predictors, spec: ModelSpec, inputs: pd.DataFrame) -> Any:
@@ -166,7 +213,8 @@ def _explain(error: Exception, predictors: Predictors, inputs: pd.DataFrame) -> 
 
 
 def _check_finite(matrix: Floats, terms: tuple[str, ...], place: Place) -> None:
-    for row, k in np.argwhere(~np.isfinite(matrix))[:1]:
+    if not np.isfinite(matrix).all():
+        row, k = np.argwhere(~np.isfinite(matrix))[0]
         raise DataError(
             f"{terms[k]} is {'infinite' if np.isinf(matrix[row, k]) else 'undefined'} in {place(int(row))}. "
             "Correct the value, or use a transformation that allows it."
@@ -187,19 +235,30 @@ def _check_computed_factors(
             _check_finite(np.where(has_level, 0.0, np.nan), (predictors.written[expression],), place)
 
 
+def _coding(spec: ModelSpec, expression: str) -> Any:
+    return spec.encoder_state.get(expression, (None, {}))[1].get("contrasts")
+
+
+def _reference_level(spec: ModelSpec, expression: str) -> Any:
+    """None unless the expression is a factor whose levels are compared with one of them."""
+    coding = _coding(spec, expression)
+    if coding is None or not hasattr(coding.contrasts, "base"):
+        return None
+    return coding.contrasts.get_drop_field(list(coding.levels), reduced_rank=False)
+
+
 def _labels(aliased: list[str], predictors: Predictors, spec: ModelSpec) -> tuple[str, ...]:
     """Terms in plain words where they compare a level with a reference, and otherwise as written."""
     words = {}
     for expression, written in predictors.written.items():
-        coding = spec.encoder_state.get(expression, (None, {}))[1].get("contrasts")
-        if coding is not None and hasattr(coding.contrasts, "base"):
+        reference = _reference_level(spec, expression)
+        if reference is not None:
             alias = re.fullmatch(r"(?:C\()?(_column\d+_)(?:[,)].*)?", expression)
             name = predictors.uses[alias[1]].column if alias else written
-            reference = coding.contrasts.get_drop_field(list(coding.levels), reduced_rank=False)
-            for level in coding.levels:
+            for level in _coding(spec, expression).levels:
                 words[f"{expression}[T.{level}]"] = f"{name}: {level} vs {reference}"
                 words[f"{expression}[{level}]"] = f"{name}: {level}"
     words.update(predictors.written)
     part = re.compile("(" + "|".join(map(re.escape, sorted(words, key=len, reverse=True))) + ")(:?)")
-    labels = tuple(part.sub(lambda found: words[found[1]] + " × " * bool(found[2]), name) for name in aliased)
+    labels = tuple(part.sub(lambda found: words[found[1]] + found[2].replace(":", " × "), name) for name in aliased)
     return labels if len(set(labels)) == len(labels) else tuple(map(predictors.restore, aliased))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +13,10 @@ from simstudy.errors import DataError
 from simstudy.readers import text
 from simstudy.readers.codes import sounds_missing
 from simstudy.readers.columns import Column
-from simstudy.remarks import Remarks, listing, option, quoted, shown
+from simstudy.remarks import Place, Remarks, listing, option, quoted, shown
 from simstudy.trial.formulas import Use
 
 MAX_LEVELS = 200
-
-Place = Callable[[int], str]  # a row's position to the words that name it
 
 
 @dataclass(frozen=True)
@@ -44,10 +42,12 @@ class Levels:
         return pd.Series(pd.Categorical.from_codes(np.array(codes, dtype=int)[positions], categories))
 
 
-def factor_levels(use: Use, column: Column, remarks: Remarks) -> Levels | None:
-    """The levels under this use of the column, or None if it is read as numbers."""
+def factor_levels(use: Use, column: Column, remarks: Remarks, first: Any = None) -> Levels | None:
+    """The levels under this use of the column, or None if it is read as numbers. `first` leads them."""
+    values = column.distinct()
+    if first is not None:
+        values.sort(key=lambda value: value != first)
     if column.is_numeric:
-        values = np.unique(column.values).tolist()
         for value in values if column.labels else ():
             if sounds_missing(column.labels.get(value)):
                 remarks.warning(
@@ -63,10 +63,8 @@ def factor_levels(use: Use, column: Column, remarks: Remarks) -> Levels | None:
                 f"{column.name} has value labels or is text, so it is a factor. I({column.name}) gives its "
                 "codes."
             )
-    else:
-        values = list(column.values.cat.remove_unused_categories().cat.categories)
-        if use.role == "value" and not any(isinstance(value, str | pd.Interval) for value in values):
-            return None
+    elif use.role == "value" and not any(isinstance(value, str | pd.Interval) for value in values):
+        return None
     if len(values) == 1:
         raise DataError(
             f"{column.name} is constant (always {quoted(values[0])}) in the analysed rows. Remove it."

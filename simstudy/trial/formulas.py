@@ -16,14 +16,22 @@ from itertools import pairwise
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import ASTNode, Factor, Term
 
 from simstudy.errors import DataError
-from simstudy.readers.text import folded
+from simstudy.readers.text import STRING, folded
 
-_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_QUOTED_NAME = re.compile(rf"`([^`]+)`|\bQ\(\s*({_STRING})\s*\)|{_STRING}")
+MAX_LENGTH = 10_000  # characters
+MAX_TERMS = 200
+MAX_PRODUCTS = 50_000  # that expanding a formula may form, before duplicates are removed
+
+_QUOTED_NAME = re.compile(rf"`([^`]+)`|\bQ\(\s*({STRING})\s*\)|{STRING}")
+_R_FUNCTION = re.compile(
+    r"(?<![\w.])(as\.factor|factor|as\.ordered|ordered|as\.character|relevel|as\.numeric|as\.integer)"
+    r"\(\s*(?:[\w.]+\(\s*)?([\w.]+)"
+)
 _PLACEHOLDER = re.compile(r"_quoted(\d+)_")
 _NAMESPACES = ("np", "contr")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -69,6 +77,15 @@ def parse_models(formula: Any, missing: Any) -> tuple[str, Predictors, Predictor
     """The response's name, and the predictors of the outcome and of the missingness."""
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text, such as 'severity ~ drug + baseline', not {formula!r}.")
+    if len(formula) > MAX_LENGTH or (missing is not None and len(missing := _as_sum(missing)) > MAX_LENGTH):
+        raise DataError(f"A formula may have at most {MAX_LENGTH:,} characters. Use fewer terms.")
+    try:
+        return _parse_models(formula, missing)
+    except (RecursionError, MemoryError):
+        raise DataError("The formula is nested too deeply. Compute its long terms as columns.") from None
+
+
+def _parse_models(formula: str, missing: str | None) -> tuple[str, Predictors, Predictors]:
     quoted: list[str] = []
     left, tilde, right = _with_placeholders(formula, quoted).partition("~")
     if not tilde or not left.strip() or not right.strip():
@@ -82,7 +99,7 @@ def parse_models(formula: Any, missing: Any) -> tuple[str, Predictors, Predictor
     outcome = _predictors(right, quoted, response, "the formula")
     if missing is None:
         return response, outcome, outcome
-    listed = _with_placeholders(_as_sum(missing), quoted).rpartition("~")[2]
+    listed = _with_placeholders(missing, quoted).rpartition("~")[2]
     return response, outcome, _predictors(_commas_to_sums(listed), quoted, response, "missing")
 
 
@@ -97,7 +114,7 @@ def _as_sum(missing: Any) -> str:
 
 def _commas_to_sums(terms: str) -> str:
     depth, pieces = 0, []
-    for piece in re.findall(f"{_STRING}|.", terms, flags=re.DOTALL):
+    for piece in re.findall(f"{STRING}|.", terms, flags=re.DOTALL):
         depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
         pieces.append("+" if piece == "," and depth == 0 else piece)
     return "".join(pieces)
@@ -134,6 +151,11 @@ def _predictors(terms: str, quoted: list[str], response: str, where: str) -> Pre
             is_lookup = factor.eval_method is Factor.EvalMethod.LOOKUP
             names.append(_column(factor.expr, quoted) if is_lookup else _as_written(factor.expr, quoted))
             factors.append(aliases.rewrite(factor))
+        if len(factors) > 1 and any(f.eval_method is Factor.EvalMethod.LITERAL for f in factors):
+            raise DataError(
+                f"In {where}, {':'.join(names)} would scale a term without showing it in the term's name. "
+                f"Write arithmetic inside I(), as in I({' * '.join(_as_written(f.expr, quoted) for f in term.factors)})."
+            )
         if where == "missing" and [folded(name) for name in names] == [folded(response)]:
             continue  # it is always there, last
         read = [use.column for alias, use in aliases.uses.items() if any(alias in f.expr for f in factors)]
@@ -150,6 +172,7 @@ def _predictors(terms: str, quoted: list[str], response: str, where: str) -> Pre
 
 def _parse(terms: str, quoted: list[str], where: str) -> SimpleFormula:
     written = _as_written(terms, quoted)
+    _refuse_r_functions(terms, quoted, where)
     try:
         tokens = list(tokenize(terms))
         if any(token.token == "." for token in tokens):
@@ -160,10 +183,17 @@ def _parse(terms: str, quoted: list[str], where: str) -> SimpleFormula:
                 raise DataError(
                     f"In {where}, a power of {name} would mean {name} itself. Write I({name}**2)."
                 )
+        if _products(DefaultFormulaParser().get_ast(terms)) > MAX_PRODUCTS:
+            raise DataError(f"There are too many interactions in {where}: the limit is {MAX_TERMS} terms.")
         parsed = Formula(terms)
-    except DataError:
+    except (DataError, RecursionError):
         raise
     except Exception as error:  # formulaic lets SyntaxError and others through
+        if random := re.search(r"\([^()|]*\|+\s*([\w.]+)[^()]*\)", terms):
+            raise DataError(
+                f"Cannot use {_as_written(random[0], quoted)} in {where}: the model has no random effects. "
+                f"For a fixed effect of each group, write C({_as_written(random[1], quoted)})."
+            ) from None
         cause = _as_written(str(error).partition("\n")[0].rstrip("."), quoted)
         raise DataError(
             f"Cannot understand {written!r} in {where}: {cause}. "
@@ -173,9 +203,40 @@ def _parse(terms: str, quoted: list[str], where: str) -> SimpleFormula:
         raise DataError(
             f"Cannot use {written!r} in {where}: it must be one sum of terms, with no | or second ~."
         )
+    if len(parsed) > MAX_TERMS + 1:
+        raise DataError(f"There are {len(parsed) - 1:,} terms in {where}, and the limit is {MAX_TERMS}.")
     if "1" not in [str(term) for term in parsed]:
         raise DataError(f"The model always has its intercepts: remove '0 +' or '- 1' from {where}.")
     return parsed
+
+
+def _refuse_r_functions(terms: str, quoted: list[str], where: str) -> None:
+    found = _R_FUNCTION.search(re.sub(STRING, lambda string: " " * len(string[0]), terms))
+    if not found:
+        return
+    function, column = found[1], _as_written(found[2], quoted)
+    reference = re.match(rf"\)?\s*,\s*(?:ref\s*=\s*)?({STRING}|\d+)", terms[found.end() :])
+    if function in ("as.numeric", "as.integer"):
+        advice = f"For a column's numbers, write I({column})."
+    elif function == "relevel" and reference:
+        advice = f"For a factor with that reference level, write C({column}, Treatment({reference[1]}))."
+    else:
+        advice = f"For a factor use C(), with Treatment() in it to choose a reference level: write C({column})."
+    raise DataError(f"Cannot compute {function}({column}) in {where}: that is R's spelling. {advice}")
+
+
+def _products(node: Any) -> int:
+    """An upper bound on the terms that a formula expands to. Twenty columns joined by * make a million."""
+    if not isinstance(node, ASTNode):
+        return 1
+    sizes = [_products(argument) for argument in node.args]
+    if node.operator.symbol == ":":
+        return sizes[0] * sizes[1]
+    if node.operator.symbol == "*":
+        return sizes[0] * sizes[1] + sum(sizes)
+    if node.operator.symbol in ("**", "^") and str(node.args[1]).isdecimal():
+        return min(max(sizes[0], 2) ** min(int(str(node.args[1])), 64), MAX_PRODUCTS + 1)
+    return sum(sizes)
 
 
 class _Aliases(ast.NodeTransformer):

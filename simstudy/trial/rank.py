@@ -4,11 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
+from simstudy.errors import DataError
 from simstudy.model.arrays import Floats
-from simstudy.remarks import listing
+from simstudy.remarks import counted, listing
 
 COLLINEAR = 1e-7  # the share of a column's spread that the earlier columns must leave unexplained
 ROUNDING = 1e-13  # a spread below this share of the column's size is no spread
+MOST_SIZE = 1e100  # of a term, whose square and variance must fit in a double
+
+
+def check_estimable(matrix: Floats, terms: tuple[str, ...], where: str) -> None:
+    if len(terms) >= len(matrix):
+        raise DataError(
+            f"There are {counted(len(terms), 'term')} in {where}, and only {counted(len(matrix), 'row')}."
+        )
+    for term, size in zip(terms, np.abs(matrix).max(axis=0), strict=True):
+        if size and not 1 / MOST_SIZE < size < MOST_SIZE:
+            raise DataError(f"{term} has values of about {size:.0e}, too extreme to compute with. Rescale it.")
+    if fault := dependence(matrix, terms):
+        raise DataError(
+            f"{fault} in the analysed rows, so its effect cannot be estimated. Remove it from {where}."
+        )
 
 
 def dependence(matrix: Floats, terms: tuple[str, ...]) -> str | None:

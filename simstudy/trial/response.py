@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import DataError, SettingsError
-from simstudy.model.arrays import Ints
+from simstudy.model.arrays import Floats, Ints
 from simstudy.model.sample import MISSING
 from simstudy.readers import text
 from simstudy.readers.codes import sounds_missing, warn_of_undeclared_codes
-from simstudy.readers.columns import MISSING_WORDS, Column
-from simstudy.readers.table import Table
-from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
+from simstudy.readers.columns import Column
+from simstudy.remarks import Place, Remarks, counted, listing, option, quoted, shown
 
 MOST_UNDECLARED_LEVELS = 20
 MAX_LEVELS = 50
@@ -26,8 +25,27 @@ RARE = 5  # a level with fewer subjects is pointed out
 @dataclass(frozen=True)
 class Response:
     name: str
-    levels: tuple[Any, ...]  # in the order of the codes
+    levels: tuple[Any, ...]  # that somebody has, lowest first
     y: Ints
+    order: Sequence[Any]  # all levels, with those that nobody has
+    held: Ints  # the positions of `levels` in `order`
+    stored: Sequence[Any]  # the value that stands for each of `levels` in the data
+
+    @property
+    def numbers(self) -> Floats | None:
+        """The levels if they are numbers, or else their codes if those are."""
+        for values in (self.levels, self.stored):
+            identities = [text.identity(value) for value in values]
+            if all(isinstance(identity, float) for identity in identities):
+                return np.array(identities)
+        return None
+
+    @property
+    def scores(self) -> Floats:
+        """The levels' own values. Words are scored by their ranks, in which a dropped level still counts."""
+        has_number = any(isinstance(text.identity(level), float) for level in self.levels)
+        numbers = self.numbers
+        return numbers if has_number and numbers is not None else self.held.astype(float)
 
 
 def checked_levels(levels: Any) -> list[Any] | None:
@@ -39,7 +57,7 @@ def checked_levels(levels: Any) -> list[Any] | None:
         raise SettingsError(f"levels must be a list, from the lowest level to the highest, not {levels!r}.")
     levels = [text.tidy(level) if isinstance(level, str) else level for level in levels]
     for i, level in enumerate(levels):
-        if pd.isna(level) is True or text.identity(level) in MISSING_WORDS:
+        if pd.isna(level) is True or text.identity(level) in text.MISSING_WORDS:
             raise SettingsError(
                 f"{option('levels')} has {quoted(level)}, which means missing and is no level."
             )
@@ -50,17 +68,14 @@ def checked_levels(levels: Any) -> list[Any] | None:
     return levels
 
 
-def code_response(
-    column: Column, used: Ints, declared: list[Any] | None, table: Table, remarks: Remarks
-) -> Response:
-    """The response in the `used` rows, lowest level first."""
-    name, values = column.name, column.values.iloc[used]
+def code_response(column: Column, declared: list[Any] | None, place: Place, remarks: Remarks) -> Response:
+    """The response at the analysed visit, lowest level first."""
+    name, values = column.name, column.values
     observed = values.dropna()
     if observed.empty:
-        among = "" if column.values.isna().all() else " in the rows that have all the covariates"
-        raise DataError(f"Every value of {name} is missing{among}, so there is nothing to fit.")
+        raise DataError(f"Every value of {name} is missing in the analysed rows, so there is nothing to fit.")
     if declared is not None:
-        levels, rank = declared, _ranks_in(declared, column, observed, table)
+        levels, rank = declared, _ranks_in(declared, column, place)
     else:
         order = _own_order(column, observed, remarks)
         levels = [column.labels.get(value, value) for value in order]
@@ -70,23 +85,57 @@ def code_response(
     held = _held_levels(name, levels, np.bincount(ranks, minlength=len(levels)), remarks)
     y = np.full(len(values), MISSING, dtype=np.int64)
     y[values.notna().to_numpy()] = np.searchsorted(held, ranks)
-    return Response(name, _distinct_names([levels[i] for i in held]), y)
+    stored = {rank[value]: value for value in observed.unique()}
+    return Response(name, _distinct_names([levels[i] for i in held]), y, levels, held, [stored[i] for i in held])
 
 
-def _ranks_in(declared: Sequence[Any], column: Column, observed: pd.Series, table: Table) -> dict[Any, int]:
+def code_earlier(
+    column: Column, visit: str, response: Response, is_declared: bool, place: Place, remarks: Remarks
+) -> Ints:
+    """An earlier visit in the response's codes. A level that the analysed visit lacks gets the nearest."""
+    values = column.distinct()
+    stored = [text.identity(value) for value in response.stored]
+    are_numbers = all(isinstance(identity, float) for identity in stored)
+    if not is_declared:
+        _refuse_missing_as_level(column.name, [column.labels.get(value, value) for value in values])
+    if is_declared or not are_numbers:
+        scale, positions = response.held.tolist(), _ranks_in(response.order, column, place)
+    else:
+        scale, positions = stored, {value: text.identity(value) for value in values}
+    others = [value for value in values if positions[value] not in scale]
+    if len(others) > MOST_UNDECLARED_LEVELS or any(isinstance(positions[value], str) for value in others):
+        raise DataError(
+            f"The visit {visit} has {listing(others, 3, quote=True)}, which is not on the scale of "
+            f"{response.name}. Declare missing codes with {option('na')}. A measurement of another kind "
+            "belongs in the formula, and not among the visits."
+        )
+    codes = {value: int(np.abs(np.array(scale) - positions[value]).argmin()) for value in values}
+    if others:
+        moves = [f"{column.names()[value]} as {shown(response.levels[codes[value]])}" for value in others]
+        remarks.warning(
+            f"The visit {visit} has values that nobody has at the analysed visit. They count as the nearest "
+            f"level that somebody has: {listing(moves)}. If one means missing, give {option('na')}."
+        )
+    by_position = np.array([*codes.values(), MISSING])
+    return by_position[pd.Index(values, dtype=object).get_indexer(column.values.to_numpy(dtype=object))]
+
+
+def _ranks_in(declared: Sequence[Any], column: Column, place: Place) -> dict[Any, int]:
     """Where each value stands among the declared levels, which may be codes or their labels."""
     identities = [text.identity(level) for level in declared]
     labels = {text.identity(label) for label in column.labels.values()}
     by_label = bool(labels) and all(identity in labels for identity in identities)
     rank = {}
-    for value in observed.unique():
-        forms = [value, column.labels.get(value, value)][:: -1 if by_label else 1]
-        found = [declared.index(value)] if isinstance(value, str) and value in declared else []
+    for value in column.values.dropna().unique():
+        forms = [value, column.labels.get(value, value)]
+        if by_label:
+            forms.reverse()
+        found = [declared.index(value)] if isinstance(value, str) and not by_label and value in declared else []
         found += [identities.index(i) for i in map(text.identity, forms) if identities.count(i) == 1]
         if not found:
             label = f" ({column.labels[value]})" if value in column.labels else ""
             raise DataError(
-                f"{column.name} has {quoted(value)}{label} in {table.place((observed == value).idxmax())}, "
+                f"{column.name} has {quoted(value)}{label} in {place((column.values == value).idxmax())}, "
                 f"which is not among the levels {listing(declared, quote=True)}. Add it to "
                 f"{option('levels')}, or declare it missing with {option('na')}."
             )
@@ -107,7 +156,7 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
     if not are_numbers:
         raise DataError(
             f"The levels of {name} are text, so their order is not known: "
-            f"{listing(distinct, 20, quote=True)}. List them from lowest to highest with --levels, as in "
+            f"{listing(column.names().values(), 20, quote=True)}. List them from lowest to highest with --levels, as in "
             "--levels none,mild,severe (in Python, levels=[...] or an ordered categorical)."
         )
     distinct.sort(key=text.identity)
@@ -118,7 +167,7 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
             f"{counted(len(observed), 'row')}. The model needs a few ordered levels. Group the values, or "
             f"list them with {option('levels')}."
         )
-    warn_of_undeclared_codes(name, numbers, remarks)
+    warn_of_undeclared_codes(name, numbers, remarks, column.labels)
     if numbers[0] == -1 and numbers[1] >= 0 and numbers[-1] > 1 and column.values.notna().all():
         remarks.warning(
             f"{name} has no missing value, and its -1 was analysed as the lowest level. If that means "
@@ -134,13 +183,17 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
     unheld = [
         code
         for code, label in column.labels.items()
-        if code not in distinct and numbers[0] - 1 <= code <= numbers[-1] + 1 and not sounds_missing(label)
+        if column.is_numeric
+        and code not in distinct
+        and numbers[0] - 1 <= code <= numbers[-1] + 1
+        and not sounds_missing(label)
     ]
     return sorted(distinct + unheld, key=text.identity)
 
 
 def _refuse_missing_as_level(name: str, levels: Sequence[Any]) -> None:
-    for level in filter(sounds_missing, levels):
+    level = next(filter(sounds_missing, levels), None)
+    if level is not None:
         raise DataError(
             f"{name} has the level {level!r}, which sounds like a missing value. Declare it missing with "
             f"{option('na')}, or confirm it as a level by listing them all with {option('levels')}."

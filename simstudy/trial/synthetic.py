@@ -25,10 +25,26 @@ SCORE_MISSINGNESS = 1.2
 
 
 def synthetic_trial(seed: int = SEED) -> pd.DataFrame:
-    """960 made-up patients; the default seed gives the CSV file in the package.
+    """Draw a synthetic trial of 960 patients, to try the analysis on.
 
-    `arm` is placebo, 5 mg or 10 mg; `score` runs from 0 (clear) to 4 (severe) and is missing for 13.5%,
-    more often when it is high. `age` is in years, `weight` in kg, and `onset` in years since diagnosis.
+    Parameters
+    ----------
+    seed : int, default 0
+        The default gives the trial that ``analyze --example`` reads.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per patient, with `id`, `arm` (placebo, 5 mg or 10 mg), `age` in years, `sex`, `weight` in kg,
+        `onset` in years since diagnosis, and `score`. The score runs from 0 (clear) to 4 (severe). It is
+        missing for 13.5% of the patients, more often when it is high.
+
+    Examples
+    --------
+    >>> import simstudy
+    >>> frame = simstudy.synthetic_trial()
+    >>> len(frame), int(frame.score.isna().sum())
+    (960, 130)
     """
     # Only the legacy generator promises the same numbers from every version of numpy.
     rng = np.random.RandomState(seed)

@@ -1,0 +1,98 @@
+"""Columns that show that a row is not a subject, and warnings for data that are analysed as if it were."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from simstudy.readers import text
+from simstudy.readers.table import Table
+from simstudy.remarks import Remarks, counted, listing, quoted
+
+LEAST_SUBJECTS = 4  # a column `patient` with fewer values tells patients from controls
+
+# Each is matched against a name in lower case, without spaces or signs.
+_NUMBER = "(id|identifier|n|no|nr|num|number|code)"
+_SUBJECT = re.compile(
+    f"(u|unique|study)?(subj|subject|patient|participant|person|individual|proband|volunteer){_NUMBER}?"
+    f"|(pat|pt|sub|case|record|rand|randomi[sz]ation|screening|child|animal){_NUMBER}"
+    "|[psu]?id|id(no|nr|num|number|code|patient|subject)"
+)
+_SITE = re.compile(f"(site|centre|center|clinic|hospital|study|trial){_NUMBER}?")
+_COUNT = re.compile("n|counts?|freq|frequency|(n|num|numberof)(patients|subjects)")
+ANALYSIS_FLAG = re.compile(r"anl\d\dfl")
+
+
+def is_clue(name: str) -> bool:
+    plain = _plain(name)
+    patterns = (_SUBJECT, _SITE, _COUNT, ANALYSIS_FLAG)
+    return plain == "dtype" or any(pattern.fullmatch(plain) for pattern in patterns)
+
+
+def named(table: Table, pattern: str | re.Pattern[str]) -> list[str]:
+    return [name for name in table.frame if re.fullmatch(pattern, _plain(name))]
+
+
+def words(table: Table, name: str) -> pd.Series:
+    """A column as tidy text, indexed by position, with NaN where it is missing."""
+    cells = table.frame[name].reset_index(drop=True).astype(object)
+    written = cells.astype(str).mask(cells.isna())
+    tidied = {w: text.tidy(w) for w in written.dropna().unique() if text.folded(w) not in text.MISSING_WORDS}
+    return written.map(tidied)
+
+
+def derivations(table: Table) -> pd.Series:
+    """ADaM's DTYPE, such as LOCF, by position, for the rows that are not observations."""
+    for name in named(table, "dtype"):
+        kinds = words(table, name).dropna().astype(str)
+        return kinds[kinds.str.lower() != "observed"]
+    return pd.Series(dtype=str)
+
+
+def warn_of_layout(table: Table, analysed: Sequence[str], has_weights: bool, remarks: Remarks) -> None:
+    if not has_weights:
+        _warn_of_repeated_subjects(table, remarks)
+        _warn_of_counts(table, analysed, remarks)
+    derived = derivations(table)
+    if len(derived):
+        remarks.warning(
+            f"DTYPE marks {counted(len(derived), 'row')} as carried forward or otherwise imputed "
+            f"({listing(sorted(derived.unique()))}), and they were analysed as observations. With --id, "
+            "--visit and --at (id=, visit= and at= in Python) they count as missing."
+        )
+
+
+def _warn_of_repeated_subjects(table: Table, remarks: Remarks) -> None:
+    for name in named(table, "usubjid") or named(table, _SUBJECT):
+        ids = words(table, name).dropna()
+        if ids.is_unique or ids.nunique() < LEAST_SUBJECTS:
+            continue
+        # Subjects may be numbered anew at each site.
+        key = pd.concat([ids, *(words(table, site)[ids.index] for site in named(table, _SITE))], axis=1)
+        repeats = key.duplicated()
+        if repeats.any():
+            row = repeats.idxmax()
+            remarks.warning(
+                f"{name} repeats: {counted(len(ids), 'row')} hold {(~repeats).sum():,} subjects "
+                f"({quoted(ids[row])} comes again in {table.place(row)}), but each row was analysed as an "
+                f"independent subject. For a row per visit, give --id {name} with --visit and --at (id=, "
+                "visit= and at= in Python)."
+            )
+            return
+
+
+def _warn_of_counts(table: Table, analysed: Sequence[str], remarks: Remarks) -> None:
+    for name in named(table, _COUNT):
+        counts = pd.to_numeric(words(table, name), errors="coerce")
+        are_counts = ((counts >= 0) & (counts % 1 == 0)).all() and (counts != 1).any()
+        if are_counts and not text.find_name(name, analysed) and not named(table, _SUBJECT):
+            remarks.warning(
+                f"{name} looks like a count of subjects, but each row was analysed as one subject. If this "
+                f"is a table of counts, give --weights {name} (weights= in Python)."
+            )
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", text.folded(name))

@@ -1,0 +1,186 @@
+"""The user's data as a row per subject, and the settings that say how the data are laid out."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import DataError, SettingsError
+from simstudy.model.arrays import Bools, Ints
+from simstudy.readers import text
+from simstudy.readers.codes import MissingCodes
+from simstudy.readers.columns import Cleaner, Column
+from simstudy.readers.condition import Condition, parse_conditions
+from simstudy.readers.reading import read_table
+from simstudy.readers.table import MAX_ROWS, Table, Wanted
+from simstudy.remarks import Place, Remarks, counted, option, shown
+from simstudy.trial import clues
+
+MAX_VISITS = 50
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The flags of the same names."""
+
+    id: str | None = None
+    visit: str | None = None
+    at: Any = None
+    subjects: Any = None
+    where: str | None = None
+    earlier: Sequence[Any] = ()
+    weights: str | None = None
+
+    def check(self) -> None:
+        for name in ("id", "visit", "weights"):
+            if not isinstance(column := getattr(self, name), str | None):
+                raise SettingsError(f"{option(name)} must be a column's name, not {type(column).__name__}.")
+        for name, needed, meaning in (
+            ("at", "visit", "the column of visits"),
+            ("visit", "id", "the column that identifies the subjects"),
+            ("subjects", "id", "the column that identifies the subjects in both files"),
+        ):
+            if getattr(self, name) is not None and getattr(self, needed) is None:
+                raise SettingsError(f"{option(name)} needs {option(needed)}, {meaning}.")
+        if len(self.earlier) >= MAX_VISITS:
+            raise SettingsError(
+                f"{option('earlier')} has {len(self.earlier)} visits, and the limit is {MAX_VISITS - 1}."
+            )
+
+    @property
+    def earlier_columns(self) -> list[str]:
+        """In long data `earlier` names visits, and not columns."""
+        return [] if self.visit else [str(name) for name in self.earlier]
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Every column has a value for each subject."""
+
+    covariates: Mapping[str, Column]
+    responses: Sequence[Column]  # by visit, with the analysed one last
+    visits: tuple[str, ...]  # their names; none if the data say nothing of visits
+    index: pd.Index
+    row_word: str  # what the index counts
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def place(self, position: int) -> str:
+        return Table(pd.DataFrame(index=self.index), self.row_word).place(position)
+
+    def take(self, rows: Ints) -> Subjects:
+        covariates = {name: column.take(rows) for name, column in self.covariates.items()}
+        responses = [column.take(rows) for column in self.responses]
+        return replace(self, covariates=covariates, responses=responses, index=self.index[rows])
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads and cleans the columns of one analysis."""
+
+    covariates: Sequence[str]
+    spellings: Mapping[str, Sequence[str]]  # by column: its levels as the user wrote them
+    may_mix: frozenset[str]  # the columns that may hold words among numbers
+    codes: MissingCodes
+    remarks: Remarks
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+
+    def table(self, data: Any, wanted: Wanted) -> Table:
+        words = [word for words in self.spellings.values() for word in words]
+        return read_table(
+            data, wanted, self.remarks, spellings=words, sheet=self.sheet, encoding=self.encoding
+        )
+
+    def column(self, table: Table, name: str) -> Column:
+        cleaner = Cleaner(table, self.codes, self.remarks, self.decimal)
+        column = cleaner.column(name, self.spellings[name], may_mix=name in self.may_mix)
+        if name in table.order_lost and name in self.codes.responses and name not in self.may_mix:
+            values = ",".join(map(shown, sorted(column.distinct())))
+            raise DataError(
+                f"{name} was saved as an ordered categorical, but the Parquet file does not record the order "
+                f"of its levels. List them from lowest to highest, as in --levels {values} (levels= in "
+                "Python)."
+            )
+        return column
+
+    def auxiliary(self, table: Table, name: str) -> Column:
+        """A column that selects or arranges the rows. It may hold dates, or words among numbers."""
+        stored = table.frame[name]
+        if any(isinstance(value, datetime.date) for value in stored.dropna().head(1)):
+            table = replace(table, frame=stored.astype(str).mask(stored.isna()).to_frame())
+        codes = self.codes if name in self.spellings else MissingCodes((), {})
+        return Cleaner(table, codes, Remarks(), self.decimal).column(name, may_mix=True)
+
+    def meets(self, conditions: Sequence[Condition], table: Table, joined: Mapping[str, Column]) -> Bools:
+        """Which rows meet all the conditions. `joined` holds their columns from another table."""
+        columns = dict(joined)
+        keep = np.ones(len(table.frame), dtype=bool)
+        for condition in conditions:
+            columns.update({n: self.auxiliary(table, n) for n in condition.columns if n not in columns})
+            keep &= condition.holds(columns, self.remarks)
+        if not keep.any():
+            raise DataError(" ".join([f"No row meets {option('where')}.", *self.remarks.warnings]))
+        if conditions:
+            self.remarks.note(f"--where keeps {keep.sum():,} of {counted(len(keep), 'row')}.")
+        return keep
+
+
+def read_wide(data: Any, layout: Layout, reader: Reader) -> Subjects:
+    """Data that have a row per subject, or a row per count of subjects."""
+    response, *earlier = reader.codes.responses
+    conditions = parse_conditions(layout.where)
+    selecting = [name for condition in conditions for name in condition.columns]
+    analysed = [response, *reader.covariates, *earlier]
+    weights = [layout.weights] if layout.weights else []
+    table = reader.table(data, Wanted([*analysed, *weights, *selecting], is_clue=clues.is_clue))
+    table = table.filter(reader.meets(conditions, table, {}))
+    if text.find_name(response, selecting):
+        reader.remarks.warning(
+            f"{option('where')} selects subjects by their {response}, which can bias every method."
+        )
+    clues.warn_of_layout(table, analysed, bool(weights), reader.remarks)
+    subjects = Subjects(
+        {name: reader.column(table, name) for name in reader.covariates},
+        [reader.column(table, name) for name in (*earlier, response)],
+        (*earlier, response) if earlier else (),
+        table.frame.index,
+        table.row_word,
+    )
+    if layout.weights:
+        return repeated(subjects, reader.auxiliary(table, layout.weights), reader.remarks)
+    return subjects
+
+
+def repeated(subjects: Subjects, weights: Column, remarks: Remarks) -> Subjects:
+    """Each row as many times as its count."""
+    counts = _counts(weights, subjects.place)
+    remarks.note(
+        f"By {weights.name}, the {counted(len(subjects), 'row')} stand for {counts.sum():,} subjects."
+    )
+    return subjects.take(np.repeat(np.arange(len(subjects)), counts))
+
+
+def _counts(weights: Column, place: Place) -> Ints:
+    numbers = pd.to_numeric(weights.values.astype(object), errors="coerce").to_numpy(dtype=float)
+    is_count = (numbers >= 0) & (numbers == np.floor(numbers))
+    if not is_count.all():
+        row = int(is_count.argmin())
+        value = weights.values[row]
+        raise DataError(
+            f"{weights.name} is {'missing' if pd.isna(value) else shown(value)} in {place(row)}, but "
+            f"{option('weights')} must count subjects: whole numbers, 0 or more."
+        )
+    if not 0 < numbers.sum() <= MAX_ROWS:
+        raise DataError(
+            f"The counts in {weights.name} add up to {numbers.sum():,.15g} subjects, and the limit is 1 to "
+            f"{MAX_ROWS:,}. Check {option('weights')}."
+        )
+    return numbers.astype(np.int64)
