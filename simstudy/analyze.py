@@ -15,7 +15,8 @@ from simstudy.errors import DataError, SettingsError
 from simstudy.files import make_folder, write_text
 from simstudy.trial import defaults
 
-_SIGNED = ("--na", "--levels", "--grid", "--formula", "--missing")  # whose values may start with a minus
+# The flags whose values may start with a minus.
+_SIGNED = ("--na", "--levels", "--grid", "--formula", "--missing", "--reference", "--at", "--earlier")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         type=Path,
         metavar="FILE",
-        help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS; a row per subject",
+        help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS",
     )
     add("--example", action="store_true", help="analyse the packaged synthetic trial instead of a file")
     add(
@@ -70,6 +71,25 @@ def _parser() -> argparse.ArgumentParser:
         choices=defaults.DIRECTIONS,
         default="higher",
         help="odds ratios are for a higher (default) or a lower response",
+    )
+
+    add = parser.add_argument_group("the treatment").add_argument
+    add("--treatment", metavar="COLUMN", help="the column of the arms, which must be in the formula")
+    add("--reference", metavar="ARM", help="the arm that the others are compared with")
+    add("--responder", metavar="RULE", help='who counts as a responder, such as "<=1"')
+
+    add = parser.add_argument_group("the subjects and visits").add_argument
+    add("--id", metavar="COLUMN", help="long data: the column that identifies the subjects")
+    add("--visit", metavar="COLUMN", help="long data: the column of the visits")
+    add("--at", metavar="VISIT", help="the visit to analyse; a subject without a row there is missing")
+    add("--subjects", metavar="FILE", help="a row per subject of the trial, perhaps with covariates")
+    add("--where", metavar="CONDITION", help="keep the rows that meet it, such as \"ANL01FL == 'Y'\"")
+    add("--earlier", metavar="A,B", help="earlier visits in time order: columns, or values of --visit")
+    add("--weights", metavar="COLUMN", help="whole-number counts, if a row stands for several subjects")
+    add(
+        "--fill-covariates",
+        action="store_true",
+        help="fill in a missing covariate with the mean or the commonest level over all arms",
     )
 
     add = parser.add_argument_group("the fits").add_argument
@@ -182,6 +202,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         levels=None if given.levels is None else _items(given.levels),
         direction=given.direction,
         na=_missing_codes(given.na),
+        treatment=given.treatment,
+        reference=given.reference,
+        responder=given.responder,
+        id=given.id,
+        visit=given.visit,
+        at=given.at,
+        subjects=given.subjects,
+        where=given.where,
+        earlier=None if given.earlier is None else _items(given.earlier),
+        weights=given.weights,
+        fill_covariates=given.fill_covariates,
         sheet=given.sheet,
         encoding=given.encoding,
         decimal=given.decimal,

@@ -285,7 +285,9 @@ def _as_doubles(stored: pd.Series) -> pd.Series:
     values = stored.to_numpy(dtype=float, na_value=np.nan)
     if stored.dtype.kind == "f" and getattr(stored.dtype, "itemsize", 8) < 8:
         positions, distinct = pd.factorize(values)
-        return _spread(distinct.astype(f"float{8 * stored.dtype.itemsize}").astype(str).astype(float), positions)
+        return _spread(
+            distinct.astype(f"float{8 * stored.dtype.itemsize}").astype(str).astype(float), positions
+        )
     return pd.Series(values)
 
 

@@ -266,7 +266,9 @@ def _imputation_terms(outcome: Design, missingness: Design) -> Ints:
     terms = np.array([*range(own), *(own + k for k in extra)], dtype=np.int64)
     if not extra:
         return terms
-    return np.delete(terms, list(dependent_columns(np.hstack([outcome.matrix, missingness.matrix[:, extra]]))))
+    return np.delete(
+        terms, list(dependent_columns(np.hstack([outcome.matrix, missingness.matrix[:, extra]])))
+    )
 
 
 def _apart(term: str, constants: Sequence[str]) -> str:

@@ -130,7 +130,9 @@ def build_design(
     factors = {}
     for alias, use in predictors.uses.items():
         is_plain = alias in predictors.written or f"C({alias})" in predictors.written
-        levels = factor_levels(use, columns[use.column], remarks, references.get(use.column) if is_plain else None)
+        levels = factor_levels(
+            use, columns[use.column], remarks, references.get(use.column) if is_plain else None
+        )
         if levels is not None:
             factors[alias] = levels
     for term in predictors.formula:  # before an interaction of large factors can fill the memory
@@ -174,7 +176,9 @@ def _input(use: Use, levels: Levels | None, column: Column, place: Place) -> pd.
     try:
         return pd.Series(column.values.to_numpy(dtype=float))
     except (TypeError, ValueError):
-        raise DataError(f"{use.column} must hold numbers, not {listing(column.values.unique(), 3)}.") from None
+        raise DataError(
+            f"{use.column} must hold numbers, not {listing(column.values.unique(), 3)}."
+        ) from None
 
 
 def _evaluate(predictors: Predictors, spec: ModelSpec, inputs: pd.DataFrame) -> Any:
@@ -260,5 +264,7 @@ def _labels(aliased: list[str], predictors: Predictors, spec: ModelSpec) -> tupl
                 words[f"{expression}[{level}]"] = f"{name}: {level}"
     words.update(predictors.written)
     part = re.compile("(" + "|".join(map(re.escape, sorted(words, key=len, reverse=True))) + ")(:?)")
-    labels = tuple(part.sub(lambda found: words[found[1]] + found[2].replace(":", " × "), name) for name in aliased)
+    labels = tuple(
+        part.sub(lambda found: words[found[1]] + found[2].replace(":", " × "), name) for name in aliased
+    )
     return labels if len(set(labels)) == len(labels) else tuple(map(predictors.restore, aliased))

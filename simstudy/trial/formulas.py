@@ -152,9 +152,10 @@ def _predictors(terms: str, quoted: list[str], response: str, where: str) -> Pre
             names.append(_column(factor.expr, quoted) if is_lookup else _as_written(factor.expr, quoted))
             factors.append(aliases.rewrite(factor))
         if len(factors) > 1 and any(f.eval_method is Factor.EvalMethod.LITERAL for f in factors):
+            product = " * ".join(_as_written(factor.expr, quoted) for factor in term.factors)
             raise DataError(
                 f"In {where}, {':'.join(names)} would scale a term without showing it in the term's name. "
-                f"Write arithmetic inside I(), as in I({' * '.join(_as_written(f.expr, quoted) for f in term.factors)})."
+                f"Write arithmetic inside I(), as in I({product})."
             )
         if where == "missing" and [folded(name) for name in names] == [folded(response)]:
             continue  # it is always there, last
@@ -221,7 +222,9 @@ def _refuse_r_functions(terms: str, quoted: list[str], where: str) -> None:
     elif function == "relevel" and reference:
         advice = f"For a factor with that reference level, write C({column}, Treatment({reference[1]}))."
     else:
-        advice = f"For a factor use C(), with Treatment() in it to choose a reference level: write C({column})."
+        advice = (
+            f"For a factor use C(), with Treatment() in it to choose a reference level: write C({column})."
+        )
     raise DataError(f"Cannot compute {function}({column}) in {where}: that is R's spelling. {advice}")
 
 

@@ -60,7 +60,7 @@ def _subject(table: Table) -> Ints:
 def _read(
     data: Any, layout: Layout, per_subject: Sequence[str], conditions: Sequence[Condition], reader: Reader
 ) -> tuple[Table, Table | None, pd.Index]:
-    """The rows, the file of subjects, and the identifiers. A column in both files is taken from the second."""
+    """The rows, the file of subjects, and the identifiers. A column in both is taken from the second."""
     assert layout.id is not None
     per_row = [*reader.codes.responses, *filter(None, [layout.visit])]
     selecting = [name for condition in conditions for name in condition.columns]
@@ -203,7 +203,9 @@ def _responses(
     """Each subject's response at each visit, and the visits' names."""
     derived = clues.derivations(rows)
     if len(derived) == len(rows.frame):
-        raise DataError(f"DTYPE marks every row as imputed, so none is an observation. Check {option('where')}.")
+        raise DataError(
+            f"DTYPE marks every row as imputed, so none is an observation. Check {option('where')}."
+        )
     if len(derived):
         rows = rows.filter(~np.isin(np.arange(len(rows.frame)), derived.index))
         reader.remarks.note(
@@ -222,7 +224,10 @@ def _responses(
 
     response, *earlier = reader.codes.responses
     if earlier:
-        return [reader.column(rows, name).take(source[0]) for name in (*earlier, response)], (*earlier, response)
+        return [reader.column(rows, name).take(source[0]) for name in (*earlier, response)], (
+            *earlier,
+            response,
+        )
     column = reader.column(rows, response)
     return [column.take(at_visit) for at_visit in source], names
 

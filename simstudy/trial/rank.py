@@ -20,7 +20,9 @@ def check_estimable(matrix: Floats, terms: tuple[str, ...], where: str) -> None:
         )
     for term, size in zip(terms, np.abs(matrix).max(axis=0), strict=True):
         if size and not 1 / MOST_SIZE < size < MOST_SIZE:
-            raise DataError(f"{term} has values of about {size:.0e}, too extreme to compute with. Rescale it.")
+            raise DataError(
+                f"{term} has values of about {size:.0e}, too extreme to compute with. Rescale it."
+            )
     if fault := dependence(matrix, terms):
         raise DataError(
             f"{fault} in the analysed rows, so its effect cannot be estimated. Remove it from {where}."

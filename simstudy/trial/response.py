@@ -86,7 +86,9 @@ def code_response(column: Column, declared: list[Any] | None, place: Place, rema
     y = np.full(len(values), MISSING, dtype=np.int64)
     y[values.notna().to_numpy()] = np.searchsorted(held, ranks)
     stored = {rank[value]: value for value in observed.unique()}
-    return Response(name, _distinct_names([levels[i] for i in held]), y, levels, held, [stored[i] for i in held])
+    return Response(
+        name, _distinct_names([levels[i] for i in held]), y, levels, held, [stored[i] for i in held]
+    )
 
 
 def code_earlier(
@@ -130,7 +132,9 @@ def _ranks_in(declared: Sequence[Any], column: Column, place: Place) -> dict[Any
         forms = [value, column.labels.get(value, value)]
         if by_label:
             forms.reverse()
-        found = [declared.index(value)] if isinstance(value, str) and not by_label and value in declared else []
+        found = (
+            [declared.index(value)] if isinstance(value, str) and not by_label and value in declared else []
+        )
         found += [identities.index(i) for i in map(text.identity, forms) if identities.count(i) == 1]
         if not found:
             label = f" ({column.labels[value]})" if value in column.labels else ""
@@ -156,8 +160,8 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
     if not are_numbers:
         raise DataError(
             f"The levels of {name} are text, so their order is not known: "
-            f"{listing(column.names().values(), 20, quote=True)}. List them from lowest to highest with --levels, as in "
-            "--levels none,mild,severe (in Python, levels=[...] or an ordered categorical)."
+            f"{listing(column.names().values(), 20, quote=True)}. List them from lowest to highest with "
+            "--levels, as in --levels none,mild,severe (in Python, levels=[...] or an ordered categorical)."
         )
     distinct.sort(key=text.identity)
     numbers = np.sort(identities)

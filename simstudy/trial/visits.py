@@ -24,11 +24,9 @@ _BEFORE_TREATMENT = {"screening": -2, "baseline": -1}
 def number_visits(column: Column, layout: Layout, remarks: Remarks) -> tuple[Ints, tuple[str, ...]]:
     """Each row's place among the visits up to the analysed one, or −1; and the names of those visits."""
     names = column.names()
+    listed = listing(names.values(), 20, quote=True)
     if layout.at is None:
-        raise DataError(
-            f"Say which visit to analyse with {option('at')}. {column.name} has: "
-            f"{listing(names.values(), 20, quote=True)}."
-        )
+        raise DataError(f"Say which visit to analyse with {option('at')}. {column.name} has: {listed}.")
     at = _find(column, layout.at, "at")
     order = _time_order(column, names)
     if layout.earlier:
@@ -39,14 +37,15 @@ def number_visits(column: Column, layout: Layout, remarks: Remarks) -> tuple[Int
         visits = order[: order.index(at) + 1]
     else:
         raise DataError(
-            f"The order of the visits in {column.name} is in doubt: {listing(names.values(), 20, quote=True)}. "
+            f"The order of the visits in {column.name} is in doubt: {listed}. "
             f"List those before {names[at]} in time order with {option('earlier')}, or give --visit a column "
             "of numbers, such as AVISITN."
         )
     if len(visits) > MAX_VISITS:
         raise DataError(
-            f"{column.name} has {len(visits):,} visits up to {names[at]}, and the limit is {MAX_VISITS}. Give "
-            f"--visit the column of scheduled visits, or list the earlier ones to use with {option('earlier')}."
+            f"{column.name} has {len(visits):,} visits up to {names[at]}, and the limit is {MAX_VISITS}. "
+            "Give --visit the column of scheduled visits, or list the earlier ones to use with "
+            f"{option('earlier')}."
         )
     remarks.note(
         f"The response is that at {column.name} {names[at]}; a subject without one there is missing. "
