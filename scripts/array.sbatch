@@ -3,9 +3,10 @@
 # Activate the environment that has simstudy, edit the settings below, and then:
 #
 #   job=$(sbatch --parsable scripts/array.sbatch)
-#   sbatch --dependency=afterany:$job --wrap 'python -m simstudy.collect results/runs/array'
+#   sbatch --dependency=afterany:${job%;*} --wrap 'python -m simstudy.collect results/runs/array'
 #
 # To redo some shards only: sbatch --array=3,17 scripts/array.sbatch
+# Variables such as SBATCH_TIMELIMIT in your environment take precedence over the lines below.
 #SBATCH --job-name=simstudy
 #SBATCH --array=0-49
 #SBATCH --cpus-per-task=1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,40 +40,52 @@ def submit(asked: Invocation, options: slurm.Options, dry_run: bool) -> str:
     requests = sorted(request.id for _, request in admitted)
 
     # The queue is read before the store, so that a task which ends in between is seen in one of them.
-    queued = _queued(logs, requests) if shutil.which("squeue") else {}
-    lacking = {
-        s for store, request in admitted for s in plan.shards_of(request, list(plan.undone(store, request)))
-    }
-    arrays = arrays_of(sorted(lacking - queued.keys()), slurm.max_array_size())
+    offsets = _earlier_jobs(logs, requests)
+    tasks = slurm.queued_tasks(offsets) if shutil.which("squeue") else []
+    missing = _missing_shards(admitted)
+    queued = {shard: job for shard, job in _queued_shards(tasks, offsets).items() if shard in missing}
+    arrays = arrays_of(sorted(missing - queued.keys()), slurm.max_array_size(options.clusters))
     scripts = [_array_script(name, logs, array, admitted, options) for array in arrays]
     collect_script = _collect_script(name, logs, asked.folders, options)
     if dry_run:
-        return "\n".join([*scripts, collect_script]).rstrip()
+        return "\n".join(map(str, [*scripts, collect_script])).rstrip()
 
     admit(asked)
     make_folder(logs)
-    waiting = sorted({queued[shard] for shard in lacking & queued.keys()}, key=int)
-    lines = [f"Already in the queue: {_shards(lacking & queued.keys())} (job {', '.join(waiting)})."] * bool(
-        waiting
-    )
-    if waiting and not arrays and (collector := _collector(logs, requests)):
-        return "\n".join([*lines, f"Nothing new was submitted. Job {collector} will collect the results."])
+    jobs = sorted(set(queued.values()))
+    lines = []
+    if not missing:
+        lines.append("All shards are done already.")
+    if queued:
+        lines.append(f"Already in the queue: {_shards(queued)} (job {', '.join(map(str, jobs))}).")
+    for job in sorted({task.job for task in tasks if task.is_held}):
+        lines.append(f"Job {job} is held. To release it: {slurm.release_command(job)}")
+    if queued and not arrays:
+        last = max(job for job in offsets if job.cluster == jobs[0].cluster)
+        if offsets[last] is None and any(task.job == last for task in tasks):
+            return "\n".join([*lines, f"Nothing new was submitted. Job {last} will collect the results."])
     if arrays:
         _compile(admitted)
+
+    def send(script: slurm.Script, after: Sequence[slurm.Job], offset: int | None) -> slurm.Job:
+        # A job can wait only for jobs of its own cluster, so all follow the first.
+        job = slurm.submit(script, jobs[0].cluster if jobs else "", after)
+        stem = f"job-{job.id}-{job.cluster}" if job.cluster else f"job-{job.id}"
+        record = {"requests": requests, "offset": offset, "cluster": job.cluster}
+        records.write_record(logs / f"{stem}.json", record)
+        jobs.append(job)
+        return job
+
     try:
         for array, script in zip(arrays, scripts, strict=True):
-            # Slurm caps each array alone, so under a cap they run one after another.
-            job = slurm.submit(script, waiting[-1:] if options.max_running and array is not arrays[0] else ())
-            records.write_record(logs / f"job-{job}.json", {"requests": requests, "offset": array.offset})
-            waiting.append(job)
+            # Slurm caps each array separately, so under a cap the arrays run one after another.
+            after = jobs[-1:] if options.max_running and array is not arrays[0] else []
+            job = send(script, after, array.offset)
             lines.append(f"Submitted array job {job}: {_shards([array.offset + i for i in array.indices])}.")
-        job = slurm.submit(collect_script, waiting)
-        records.write_record(logs / f"job-{job}.json", {"requests": requests, "offset": None})
+        job = send(collect_script, jobs, None)
     except SimstudyError as error:
-        raise SimstudyError(
-            "\n".join([str(error), *lines, "The same command submits what is left."])
-        ) from error
-    lines += ["All shards are done already."] * (not lacking)
+        lines = [str(error), *lines, "The same command submits what is left."]
+        raise SimstudyError("\n".join(lines)) from error
     return "\n".join([*lines, f"Submitted collect job {job}.", f"The logs go to {logs}."])
 
 
@@ -90,48 +102,55 @@ def _check_settings(asked: Invocation) -> None:
 
 
 def _compile(admitted: Admitted) -> None:
-    """Once here, rather than in every task that starts at the same moment."""
+    """Compile the kernels once here, so that the tasks do not all compile them at the same time."""
     from simstudy.estimators.methods import prepare
 
     prepare({each.method for _, request in admitted for each in request.estimators if each.method})
 
 
-def _submitted(logs: Path, requests: Sequence[str]) -> dict[str, int | None]:
-    """Earlier jobs for the same requests: an array's offset, or None for a collect job."""
-    jobs = {}
+def _missing_shards(admitted: Admitted) -> set[int]:
+    shards: set[int] = set()
+    for store, request in admitted:
+        shards.update(plan.shards_of(request, list(plan.undone(store, request))))
+    return shards
+
+
+def _earlier_jobs(logs: Path, requests: Sequence[str]) -> dict[slurm.Job, int | None]:
+    """The jobs submitted for the same requests, each with its array's offset, or None for a collect job."""
+    offsets = {}
     for path in logs.glob("job-*.json"):
-        if (record := records.read_record(path)) and record.get("requests") == requests:
-            jobs[path.stem.removeprefix("job-")] = record["offset"]
-    return jobs
+        number = path.stem.split("-")[1]
+        if number.isdigit() and (record := records.read_record(path)) and record.get("requests") == requests:
+            offsets[slurm.Job(int(number), record.get("cluster", ""))] = record["offset"]
+    return offsets
 
 
-def _queued(logs: Path, requests: Sequence[str]) -> dict[int, str]:
-    """The job of each shard that is waiting or running."""
-    offsets = {job: offset for job, offset in _submitted(logs, requests).items() if offset is not None}
-    active = slurm.active_tasks() if offsets else ()
-    return {offsets[job] + index: job for job, index in active if job in offsets and index is not None}
+def _queued_shards(
+    tasks: Sequence[slurm.QueuedTask], offsets: Mapping[slurm.Job, int | None]
+) -> dict[int, slurm.Job]:
+    return {
+        offset + task.index: task.job
+        for task in tasks
+        if (offset := offsets[task.job]) is not None and task.index is not None
+    }
 
 
-def _collector(logs: Path, requests: Sequence[str]) -> str | None:
-    """The collect job that waits for all the arrays so far, if it is still in the queue."""
-    jobs = _submitted(logs, requests)
-    last = max(jobs, key=int)
-    return last if jobs[last] is None and (last, None) in slurm.active_tasks() else None
-
-
-def _array_script(name: str, logs: Path, array: Array, admitted: Admitted, options: slurm.Options) -> str:
+def _array_script(
+    name: str, logs: Path, array: Array, admitted: Admitted, options: slurm.Options
+) -> slurm.Script:
     """A task reads the recorded request, so editing a scenario while it waits changes nothing."""
     cap = f"%{options.max_running}" if options.max_running else ""
-    directives = [f"--array={','.join(plan.as_ranges(array.indices))}{cap}", *options.directives]
+    directives = [(f"--array={','.join(plan.as_ranges(array.indices))}{cap}",), *options.sbatch]
     resume = [part for store, request in admitted for part in ("--resume", str(store.request_path(request)))]
     shard = f"$((SLURM_ARRAY_TASK_ID + {array.offset}))" if array.offset else "$SLURM_ARRAY_TASK_ID"
     return slurm.script(name, logs, "%A_%a.log", directives, f'{command("run", *resume)} shard="{shard}"')
 
 
-def _collect_script(name: str, logs: Path, folders: Sequence[Path], options: slurm.Options) -> str:
+def _collect_script(name: str, logs: Path, folders: Sequence[Path], options: slurm.Options) -> slurm.Script:
     collect = command("collect", *(folder.absolute() for folder in folders))
-    return slurm.script(f"{name}-collect", logs, "collect-%j.log", options.directives, collect)
+    return slurm.script(f"{name}-collect", logs, "collect-%j.log", options.sbatch, collect)
 
 
-def _shards(shards: Sequence[int] | set[int]) -> str:
-    return f"shard{'s' * (len(shards) > 1)} {', '.join(plan.as_ranges(shards))}"
+def _shards(shards: Collection[int]) -> str:
+    noun = "shard" if len(shards) == 1 else "shards"
+    return f"{noun} {', '.join(plan.as_ranges(sorted(shards)))}"

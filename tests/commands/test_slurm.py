@@ -17,6 +17,7 @@ OWN = """
 def own(sample, rng):
     return rng.normal(size=5), [1] * 5
 """
+SMALL = ["n=60", "reps=4", "methods=[cc]", "shards=2", "out=out"]
 
 
 def slurm(*command, **more):
@@ -64,6 +65,48 @@ def test_a_cancelled_task_is_resubmitted_and_collected(finish, wait_for, tmp_pat
     assert (out / "report.html").exists()
     own = {"methods": ["em", "mi", "own"], "estimators": {"own": {"_target_": "on_slurm.own"}}}
     same_as_one_process(out, folder / "trial.yaml", reps=30, **own)
+
+
+def test_settings_take_precedence_over_sbatch_variables(finish, monkeypatch):
+    variables = {
+        "PARTITION": "other",
+        "ACCOUNT": "theirs",
+        "TIMELIMIT": "5",
+        "MEM_PER_CPU": "77",
+        "WAIT": "1",
+    }
+    variables |= {"ARRAY_INX": "0", "OUTPUT": "theirs.log", "ERROR": "theirs.log", "JOB_NAME": "theirs"}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    settings = ["slurm.account=mine", "slurm.time=00:10:00", "slurm.memory=1G", "slurm.options=--hold"]
+    jobs = jobs_of(finish("submit", *SMALL, *settings)[0])
+    array, collect = (slurm("scontrol", "show", "job", job) for job in jobs)
+    slurm("scancel", *jobs)
+    for shown in (array, collect):
+        # The partition was not set, so the variable applies.
+        assert {"Account=mine", "TimeLimit=00:10:00", "MinMemoryNode=1G", "Partition=other"} <= set(
+            shown.split()
+        )
+        assert "theirs" not in shown
+    assert "ArrayTaskId=0-1 " in array and "ArrayTaskId" not in collect
+
+
+@pytest.mark.parametrize("requeue", ["requeue", "requeuehold", "requeuehold State=SpecialExit"])
+def test_a_requeued_task_is_not_submitted_twice(finish, wait_until, tmp_path, requeue):
+    (tmp_path / "waiting.py").write_text("import time\ndef wait(sample, rng):\n    time.sleep(600)\n")
+    arguments = [*SMALL, "shards=1", "methods=[wait]", "estimators.wait._target_=waiting.wait"]
+    jobs = jobs_of(finish("submit", *arguments, "slurm.memory=1G")[0])
+    try:
+        wait_until(lambda: slurm("squeue", "-h", "-j", jobs[0], "-t", "RUNNING"))
+        slurm("scontrol", *requeue.split(), f"{jobs[0]}_0")
+        printed, _ = finish("submit", *arguments)
+        assert "Nothing new was submitted" in printed
+        if "hold" in requeue:
+            wait_until(lambda: not slurm("squeue", "-h", "-j", jobs[0], "-t", "COMPLETING"))
+            slurm(*re.search(r"To release it: (.*)", finish("submit", *arguments)[0])[1].split())
+            assert "is held" not in finish("submit", *arguments)[0]
+    finally:
+        slurm("scancel", *reversed(jobs))
 
 
 def test_the_whole_paper(finish, wait_for, tmp_path):
