@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "fit": "simstudy.api.trial",
     "synthetic_trial": "simstudy.trial.synthetic",
+    "sample_size": "simstudy.api.power",
     "simulate": "simstudy.api.study",
     "load": "simstudy.api.study",
     "replay": "simstudy.api.study",

@@ -1,0 +1,18 @@
+defaults:
+  - scenario: stroke  # a shipped scenario, one in --config-dir, or the path of a file
+  - _self_
+
+power: 0.9  # the power to reach
+n: null  # give the power at this size, or at each of a list, in place of finding n
+methods: [cc, profile]  # as for run: also whole, em, bayes, firth, mi, mi_ordinal and your own
+estimators: {}  # by method: estimators.bayes.prior_sd=3, estimators.mine._target_=module.function
+alpha: 0.05  # the significance level
+sides: 2  # or 1, as in sides=1 alpha=0.025
+target: odds_ratio  # or win_probability, win_odds, risk_difference, mean_difference
+margin: null  # of non-inferiority: the value of the target that must be excluded, as in margin=1.25
+arm: null  # the arm that is compared with the reference; by default the first
+target_mcse: 0.005  # the Monte Carlo standard error of the power and of the type I error
+max_n: null  # where the search gives up; by default 20 times the n for complete data, and at least 10,000
+seed: 1
+jobs: null  # workers; by default the CPUs that this process may use
+out: null  # the folder; by default results/runs/power-<scenario>-<a digest of the settings>

@@ -1,0 +1,194 @@
+"""Planning a trial, from Python or from the command line."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from simstudy.config.composition import Composed, shipped
+from simstudy.config.power_settings import parse_question
+from simstudy.config.settings import RUNS, choose_scenario, parse_jobs, parse_out
+from simstudy.engine.in_memory import run_simulations
+from simstudy.engine.records import file_name
+from simstudy.engine.runner import progress_bar
+from simstudy.engine.workers import Workers
+from simstudy.errors import SettingsError, SimstudyWarning
+from simstudy.files import digest
+from simstudy.report.power import build, words
+from simstudy.report.power.plan import Plan
+from simstudy.simulation.results import Replicates
+from simstudy.simulation.sample_size import Planner, Question
+from simstudy.simulation.simulation import Simulation
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike = str | os.PathLike[str]
+
+
+def sample_size(
+    scenario: PathLike | Mapping[str, Any] = "stroke",
+    *,
+    changes: Mapping[str, Any] | None = None,
+    power: float | None = None,
+    n: int | Iterable[int] | None = None,
+    methods: str | Sequence[str] | None = None,
+    estimators: Mapping[str, Any] | None = None,
+    alpha: float | None = None,
+    sides: int | None = None,
+    target: str | None = None,
+    margin: float | None = None,
+    arm: str | float | None = None,
+    target_mcse: float | None = None,
+    max_n: int | None = None,
+    seed: int | None = None,
+    jobs: int | None = None,
+    out: PathLike | None = None,
+    config_dir: PathLike | None = None,
+) -> pd.DataFrame:
+    """Find the sample size that gives each method its power, as `python -m simstudy.power` does.
+
+    A simulated trial succeeds when its interval excludes no effect, or the margin, on the true side. A failed
+    fit is no success. Unless the scenario says otherwise, the models are those that `simstudy.fit` would fit.
+
+    Parameters
+    ----------
+    scenario : str, path or dict, default "stroke"
+        The name of a shipped scenario, a scenario file, or the keys of such a file. Its `n` is not read.
+    changes : dict, optional
+        Changes to the scenario, as in `{"missing_rate": 0.3}`.
+    power : float, default 0.9
+        The power to reach.
+    n : int or iterable of int, optional
+        Give the power at these total sizes, in place of finding the size.
+    methods : str or sequence of str, default ("cc", "profile")
+        Built-in methods, and labels that `estimators` defines.
+    estimators : dict, optional
+        Options, labelled methods and functions of your own, as in `simstudy.simulate`.
+    alpha : float, default 0.05
+        The significance level.
+    sides : {2, 1}, default 2
+        Whether `alpha` is two-sided or one-sided.
+    target : str, default "odds_ratio"
+        The effect that is tested: the outcome model's odds ratio, or the marginal "win_probability",
+        "win_odds", "risk_difference" or "mean_difference".
+    margin : float, optional
+        For non-inferiority, the value of the target that the interval must exclude, such as an odds ratio
+        of 1.25 or a risk difference of -0.1. The type I error is then measured at the margin.
+    arm : str or number, optional
+        The arm that is compared with the reference. By default, the first.
+    target_mcse : float, default 0.005
+        The Monte Carlo standard error of the power and of the type I error.
+    max_n : int, optional
+        Where the search gives up. By default 20 times the size for complete data, and at least 10,000.
+    seed : int, default 1
+        The seed of the simulated trials.
+    jobs : int, optional
+        The number of worker processes. By default, all CPUs if the work is long enough. No result depends
+        on it.
+    out : path, optional
+        A folder for power.csv, power.png and report.html. Without it nothing is written.
+    config_dir : path, optional
+        A folder with your own scenarios and estimators.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The content of power.csv: `method, n, power, power_mcse, type1, type1_mcse, bias, coverage`, and
+        further columns that docs/planning.md describes. `n` is the total over all arms. If no size gives a
+        method the power, its numbers are missing and `warning` says why.
+
+    Warns
+    -----
+    SimstudyWarning
+        If a method's type I error is inflated, its power owes something to bias, many of its fits fail, or
+        no size gives it the power.
+
+    Raises
+    ------
+    SettingsError
+        If a setting or the scenario cannot be used.
+    StoreError
+        If `out` cannot be written to, or one of your own files would be overwritten.
+
+    References
+    ----------
+    Whitehead (1993). Sample size calculations for ordered categorical data. Statistics in Medicine 12,
+    2257-2271.
+
+    Examples
+    --------
+    >>> import simstudy
+    >>> design = {
+    ...     "treatment": "arm",
+    ...     "covariates": {"arm": {"levels": ["control", "treated"], "allocation": [1, 1]}},
+    ...     "outcome": {"probabilities": [0.2, 0.3, 0.3, 0.2], "odds_ratios": {"arm": 2}},
+    ...     "missing_rate": 0,
+    ... }
+    >>> plan = simstudy.sample_size(design, power=0.8, methods=["cc"], target_mcse=0.01)
+    >>> int(plan.whitehead_n[0]), bool(190 < plan.n[0] < 240)
+    (212, True)
+    """
+    given = {name: value for name, value in locals().items() if value is not None}
+    values = {name: given.get(name, default) for name, default in shipped("power").items()}
+    chosen = choose_scenario(scenario, changes or {}, [] if config_dir is None else [Path(config_dir)])
+    question = parse_question(values, chosen)
+    folder = None if out is None else build.checked_folder(parse_out(out))
+    (plan,) = _plans([(question, Composed(values, chosen, {}))], folder is not None, is_command=False)
+    if folder is not None:
+        build.write([plan], folder)
+    for text in words.warnings(plan):
+        warnings.warn(text, SimstudyWarning, stacklevel=2)
+    return build.frame([plan])
+
+
+def run(runs: Sequence[Composed]) -> str:
+    """Carry out a command, and return the text for the terminal."""
+    first = runs[0]
+    if swept := first.swept.keys() & {"out", "jobs"}:
+        raise SettingsError(f"{min(swept)} cannot be swept: --multirun gives one table, in one folder.")
+    questions = [parse_question(each.values, each.chosen) for each in runs]
+    out = first.values["out"]
+    folder = build.checked_folder(_default_out(questions) if out is None else parse_out(out))
+    plans = _plans(list(zip(questions, runs, strict=True)), with_curves=True, is_command=True)
+    return f"{build.write(plans, folder)}\n\nThe results are in {folder}; open report.html there."
+
+
+def _default_out(questions: Sequence[Question]) -> Path:
+    return RUNS / f"power-{file_name(questions[0].hypothesis.scenario.name)}-{digest(repr(questions), 6)}"
+
+
+def _plans(asked: Sequence[tuple[Question, Composed]], with_curves: bool, is_command: bool) -> list[Plan]:
+    users = {each.digest + str(each.folder) for one, _ in asked for each in one.estimators if each.target}
+    plans = []
+    with Workers(parse_jobs(asked[0][1].values["jobs"]), " ".join(sorted(users))) as workers:
+        # No single step of a search may be long enough to start the workers for.
+        if workers.worth_using(sum(question.seconds for question, _ in asked)):
+            with workers.starting():
+                pass
+        for number, (question, composed) in enumerate(asked, start=1):
+            prefix = f"[{number}/{len(asked)}] " if len(asked) > 1 else ""
+            simulate = partial(_simulate, workers, is_command, prefix)
+            planners = (Planner(question, estimator, simulate) for estimator in question.estimators)
+            answers = [answer for planner in planners for answer in planner.answers(with_curves)]
+            plans.append(Plan(question, answers, composed.chosen.changes, composed.swept))
+    return plans
+
+
+def _simulate(
+    workers: Workers, is_command: bool, prefix: str, simulations: Sequence[Simulation], purpose: str
+) -> list[Replicates]:
+    """With a bar on a terminal. A command whose output is redirected prints a line for each step."""
+    with progress_bar() as bar:
+        bar.total = sum(each.seconds for each in simulations)
+        bar.set_postfix_str(prefix + purpose)
+        if bar.disable and is_command:
+            print(prefix + purpose, file=sys.stderr, flush=True)
+        return run_simulations(
+            simulations, workers, lambda seconds: bar.update(min(seconds, bar.total - bar.n))
+        )

@@ -1,0 +1,169 @@
+"""power.csv, the page and the text for the terminal, for one plan or a sweep of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from simstudy.design.describe import fitted_models_notes
+from simstudy.files import check_overwriting, has_mark, make_folder
+from simstudy.report import escape
+from simstudy.report.drawing import MARK, Drawing
+from simstudy.report.methods import method_label
+from simstudy.report.page import Report
+from simstudy.report.power import words
+from simstudy.report.power.plan import Plan
+from simstudy.report.runs import tables
+from simstudy.report.runs.tables import NO_VALUE, number, percent
+from simstudy.report.tabular import FLAG, Cell, Column, Table
+from simstudy.report.terminal import as_text, paragraph, terminal_width
+from simstudy.simulation.sample_size import Answer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+COLUMNS = (
+    *("method", "n", "power", "power_mcse", "type1", "type1_mcse", "bias", "coverage"),
+    *("bias_mcse", "coverage_mcse", "failed", "reps", "type1_nominal", "type1_success_side", "type1_failed"),
+    *("type1_reps", "term", "target_power", "whitehead_n", "warning"),
+)
+_COUNTS = ("n", "reps", "type1_reps", "whitehead_n")
+# What stands near the top of each file that we wrote.
+_MARKS = {"power.csv": ",".join(COLUMNS[:12]), "power.png": MARK, "report.html": "<title>Power by simstudy"}
+
+
+def checked_folder(folder: Path) -> Path:
+    """Make the folder, unless writing to it would replace anything but an earlier plan."""
+    check_overwriting([folder / name for name in _MARKS], lambda path: has_mark(path, _MARKS[path.name]))
+    make_folder(folder)
+    return folder
+
+
+def frame(plans: Sequence[Plan]) -> pd.DataFrame:
+    """The content of power.csv. A sweep adds a column for each setting that varies."""
+    import pandas as pd
+
+    swept = [key for key in plans[0].swept if key not in ("n", "power")]  # those two have columns
+    rows = [
+        {**_row(plan, answer), **{key: plan.swept[key] for key in swept}}
+        for plan in plans
+        for answer in plan.answers
+    ]
+    table = pd.DataFrame(rows, columns=[*COLUMNS, *swept]).astype({"target_power": float})
+    return table.astype({name: "Int64" if table[name].isna().any() else "int64" for name in _COUNTS})
+
+
+def _row(plan: Plan, answer: Answer) -> dict[str, Any]:
+    question, trials, null_trials = plan.question, answer.trials, answer.null_trials
+    row = {
+        "method": answer.method,
+        "type1_nominal": plan.hypothesis.nominal_type1,
+        "term": plan.hypothesis.term,
+        "target_power": None if question.sizes else question.power,
+        "whitehead_n": plan.whitehead_n,
+        "warning": words.warning(plan, answer),
+    }
+    if null_trials is None:
+        return row
+    measures = {"power": trials.success, "type1": null_trials.rejection, **trials.performance}
+    for name in ("power", "type1", "bias", "coverage"):
+        row[name], row[f"{name}_mcse"] = measures[name]
+    row |= {"n": trials.n, "reps": len(trials), "failed": trials.failed, "type1_reps": len(null_trials)}
+    return row | {"type1_success_side": null_trials.success.value, "type1_failed": null_trials.failed}
+
+
+def write(plans: Sequence[Plan], folder: Path) -> str:
+    """Write the three files, and return the text for the terminal."""
+    escape.write_csv(frame(plans), folder / "power.csv")
+    table = _table(plans)
+    doubts = [f"{plan.label}: {text}".removeprefix(": ") for plan in plans for text in words.warnings(plan)]
+    notes = _notes(plans)
+    designs = [
+        {
+            "title": plan.title if len(plans) == 1 else plan.label,
+            "description": plan.design,
+            "implied": _implied(plan.design, "What the design implies"),
+            "null_implied": _implied(plan.null_design, "The design that gives the type I error"),
+            "paragraphs": [
+                (method_label(answer.method), words.protocol(plan, answer))
+                for answer in plan.answers
+                if answer.null_trials is not None
+            ],
+        }
+        for plan in plans
+    ]
+    title = plans[0].title if len(plans) == 1 else f"{len(plans)} sets of assumptions"
+    caption = "A method whose type I error is inflated can look more powerful than the complete data."
+    drawing = Drawing(
+        "simstudy.report.power.figure:power_curves", (plans,), "Power curves", caption, folder / "power", False
+    )
+
+    width = terminal_width()
+    implied = [as_text(_implied(plans[0].design, title), width)] if len(plans) == 1 else []
+    parts = [
+        *implied,
+        "\n".join(paragraph(note, width, "  ") for note in notes),
+        as_text(table, width),
+        *(paragraph(f"Warning: {text}", width, "  ") for text in doubts),
+    ]
+    context = {"title": title, "table": table, "warnings": doubts, "notes": notes, "designs": designs}
+    return Report("\n\n".join(parts), [drawing], folder / "report.html", "power.html", context).write()
+
+
+def _notes(plans: Sequence[Plan]) -> list[str]:
+    """Each note once. One that is not true of every plan says which it is about."""
+    own = [[*words.notes(plan), *fitted_models_notes(plan.hypothesis.scenario)] for plan in plans]
+    notes = []
+    for note in dict.fromkeys(note for each in own for note in each):
+        labels = [plan.label for plan, each in zip(plans, own, strict=True) if note in each]
+        notes.append(note if len(labels) == len(plans) else f"With {'; '.join(labels)}: {note}")
+    return notes
+
+
+def _implied(description: dict[str, Any], title: str) -> Table:
+    return replace(tables.arms(description["implied"], description["response"])[0], title=title)
+
+
+def _table(plans: Sequence[Plan]) -> Table:
+    keys = [key for key in plans[0].swept if key not in ("n", "methods")]
+    columns = [Column(key.removeprefix("scenario."), words=True) for key in keys]
+    columns += [Column("Method", words=True)]
+    columns += map(Column, ("n", "Power", "Type I error", "Bias", "Coverage", "Failed fits"))
+    blocks = [
+        [[*(Cell(str(plan.swept[key])) for key in keys), *_cells(answer)] for answer in plan.answers]
+        for plan in plans
+    ]
+    notes = [
+        "n is the total over all arms. Monte Carlo standard errors are in brackets. Bias and coverage are "
+        "over the usable fits; the bias of an odds ratio is that of its logarithm."
+    ]
+    if any(cell.flagged for block in blocks for row in block for cell in row):
+        notes.append(f"{FLAG} The type I error is inflated.")
+    powers = {None if plan.question.sizes else plan.question.power for plan in plans}
+    title = "Sample size and power"
+    if len(powers) == 1 and (power := powers.pop()):
+        title = f"Sample size for {words.level(power)} power"
+    return Table(title, columns, blocks, notes, stubs=len(keys) + 1)
+
+
+def _cells(answer: Answer) -> list[Cell]:
+    method, trials, null_trials = Cell(method_label(answer.method)), answer.trials, answer.null_trials
+    if null_trials is None:
+        return [method, Cell("none"), *[Cell(NO_VALUE)] * 5]
+    bias, coverage = trials.performance["bias"], trials.performance["coverage"]
+    power, type1, coverage_cell = (
+        Cell(percent(each.value), number(100 * each.mcse, 1))
+        for each in (trials.success, null_trials.rejection, coverage)
+    )
+    decimals = tables.decimals_for(bias.mcse, 1, 3)
+    return [
+        method,
+        Cell(f"{trials.n:,}", bold=True),
+        power,
+        replace(type1, flagged=bool(words.inflation(null_trials))),
+        Cell(number(bias.value, decimals), number(bias.mcse, decimals)),
+        coverage_cell,
+        Cell(percent(trials.failed)),
+    ]

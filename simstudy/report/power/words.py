@@ -1,0 +1,257 @@
+"""A plan in sentences: what was tested, what may mislead, and the paragraph for a protocol."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import simstudy
+from simstudy.design.covariates import Groups
+from simstudy.design.describe import omission_note
+from simstudy.estimators.catalogue import METHODS
+from simstudy.report.methods import method_label
+from simstudy.report.power.plan import Plan
+from simstudy.report.runs.tables import CAUSES, listed, percent
+from simstudy.simulation.hypothesis import ODDS_RATIO, Hypothesis
+from simstudy.simulation.sample_size import MOST_MCSES, Answer, Trials, errors_above
+
+# In empirical standard errors. A bias of this size turns a power of 85% into 90%.
+MATERIAL_BIAS = 0.25
+MANY_FAILURES = 0.02
+
+# How a protocol names the analyses that it may specify. Any other is named by its label.
+_ANALYSES = {
+    "whole": "an analysis of all responses before any is lost, which no real trial can have",
+    "cc": "a complete-case analysis",
+    "em": "a selection model with Wald intervals",
+    "firth": "a selection model with Firth's penalty",
+    "profile": "a selection model with profile-likelihood intervals",
+    "bayes": "a Bayesian selection model",
+    "mi_ordinal": "multiple imputation from a proportional-odds model",
+}
+
+
+def level(share: float) -> str:
+    return f"{100 * share:.6g}%"
+
+
+def _effect(hypothesis: Hypothesis) -> str:
+    return hypothesis.target.replace("_", " ")
+
+
+def _value(hypothesis: Hypothesis, value: float) -> str:
+    return f"{hypothesis.as_given(value):.3g}"
+
+
+def estimand(hypothesis: Hypothesis) -> str:
+    scenario, y = hypothesis.scenario, hypothesis.scenario.response
+    responder = f"{y} {scenario.responder}" + (", counting the levels from 0" if scenario.labels else "")
+    about = {"risk_difference": f"of {responder}", "mean_difference": f"in {y}"}
+    what = f"the {_effect(hypothesis)} {about.get(hypothesis.target, f'of a higher {y}')}"
+    if hypothesis.arm is None:
+        return f"{what} for one unit of {hypothesis.term}"
+    named = "" if f"[{hypothesis.arm}]" in "".join(scenario.terms) else f"{scenario.treatment} = "
+    return f"{what} for {named}{hypothesis.arm} against {named}{scenario.arms[0]}"
+
+
+def criterion(hypothesis: Hypothesis) -> str:
+    """When a trial succeeds."""
+    limit, side = ("lower", "above") if hypothesis.direction > 0 else ("upper", "below")
+    margin = "the non-inferiority margin of " if hypothesis.has_margin else ""
+    sided = "two" if hypothesis.rejects_on_both_sides else "one"
+    return (
+        f"A trial succeeds if the {limit} limit of the {level(hypothesis.confidence)} interval for "
+        f"{estimand(hypothesis)} is {side} {margin}{hypothesis.as_given(hypothesis.null):g} "
+        f"(a {sided}-sided test at the {level(hypothesis.nominal_type1)} level). "
+        f"The true value is taken to be {_value(hypothesis, hypothesis.truth)}."
+    )
+
+
+def notes(plan: Plan) -> list[str]:
+    """What the reader needs to interpret the table."""
+    hypothesis, scenario = plan.hypothesis, plan.hypothesis.scenario
+    found = [criterion(hypothesis)]
+    if len(scenario.arms) > 2 and hypothesis.arm:
+        found.append(
+            f"Of the {len(scenario.arms)} arms, only {hypothesis.arm} is tested here; `arm` chooses another. "
+            "n counts all arms, and alpha is not adjusted for several comparisons."
+        )
+    where = "the true effect at the margin" if hypothesis.has_margin else "no effect of the treatment"
+    found.append(f"The type I error is measured with {where}, and the rest of the design as it is.")
+    rates = plan.null_design["implied"]["missing_rates"]
+    if not scenario.is_complete and not hypothesis.has_margin and len(rates) > 1 and not _drops_by_arm(plan):
+        found.append(
+            "Dropout depends on the arm only through the response, so without an effect the arms lose the "
+            "same kind of subject, and even a biased method can keep its level. To test that assumption, "
+            "give the treatment a slope in scenario.missingness.slopes."
+        )
+    if plan.whitehead_n:
+        found.append(
+            f"Whitehead's formula, which assumes complete data and no covariates, gives n = {plan.whitehead_n:,}."
+        )
+    return [*found, *filter(None, [omission_note(scenario)])]
+
+
+def _drops_by_arm(plan: Plan) -> bool:
+    scenario = plan.hypothesis.scenario
+    by_slope = any(scenario.missingness_slopes.get(term) for term in scenario.treatment_dependent_terms)
+    return by_slope or len(set((scenario.response_by_arm or {}).values())) > 1
+
+
+def warnings(plan: Plan) -> list[str]:
+    return [text for answer in plan.answers if (text := warning(plan, answer))]
+
+
+def warning(plan: Plan, answer: Answer) -> str:
+    """All that may mislead about one answer, or nothing."""
+    label = method_label(answer.method)
+    if answer.null_trials is None:
+        return _out_of_reach(plan, label, answer.trials)
+    doubts = " ".join(_doubts(plan, answer.trials, answer.null_trials))
+    return f"{label} at n = {answer.trials.n:,}: {doubts}" if doubts else ""
+
+
+def inflation(null_trials: Trials) -> str:
+    """Too many false successes can hide in a two-sided rate that looks right, so both are checked."""
+    hypothesis, count = null_trials.hypothesis, len(null_trials)
+    rate, one_sided = null_trials.rejection.value, null_trials.success.value
+    if errors_above(rate, hypothesis.nominal_type1, count) > MOST_MCSES:
+        return f"The type I error is inflated: {percent(rate)} in place of {level(hypothesis.nominal_type1)}."
+    if errors_above(one_sided, hypothesis.one_sided_alpha, count) > MOST_MCSES:
+        return (
+            f"The type I error is inflated on the side of success: {percent(one_sided)} in place of "
+            f"{level(hypothesis.one_sided_alpha)}."
+        )
+    return ""
+
+
+def _doubts(plan: Plan, trials: Trials, null_trials: Trials) -> Iterator[str]:
+    question, hypothesis, performance = plan.question, plan.hypothesis, trials.performance
+    if inflated := inflation(null_trials):
+        yield f"{inflated} The test is not valid in this design, and its power should not be relied on."
+    if _is_biased(trials):
+        helps = performance["bias"].value * hypothesis.direction > 0
+        yield f"Bias {'adds to' if helps else 'takes from'} the power: {_mean_estimate(trials)}."
+    coverage, used = performance["coverage"].value, int(trials.results.usable.sum())
+    if used and not inflated and errors_above(coverage, hypothesis.confidence, used) < -MOST_MCSES:
+        yield f"The {level(hypothesis.confidence)} interval covers the truth in only {percent(coverage)} of fits."
+    if trials.failed > MANY_FAILURES:
+        yield f"A failed fit is no success, and {_failures(trials)}."
+    elif null_trials.failed > MANY_FAILURES:
+        yield f"The type I error counts a failed fit as no rejection, and {_failures(null_trials)}."
+    power = trials.success.value
+    if not question.sizes and errors_above(power, question.power, len(trials)) < -MOST_MCSES:
+        yield f"The confirmed power, {percent(power)}, is short of {level(question.power)}."
+
+
+def _is_biased(trials: Trials) -> bool:
+    bias, spread = trials.performance["bias"], trials.performance["emp_se"].value
+    return abs(bias.value) > max(MOST_MCSES * bias.mcse, MATERIAL_BIAS * spread)
+
+
+def _mean_estimate(trials: Trials) -> str:
+    hypothesis = trials.hypothesis
+    return (
+        f"the estimates of the {_effect(hypothesis)} centre on "
+        f"{_value(hypothesis, trials.performance['mean'].value)}, where the truth is "
+        f"{_value(hypothesis, hypothesis.truth)}"
+    )
+
+
+def _failures(trials: Trials) -> str:
+    cause, errors = trials.failures.most_common(1)[0][0], trials.results.errors
+    detail = errors[min(errors)][:300].rstrip(".") if cause == "error" and errors else CAUSES[cause]
+    return f"{percent(trials.failed)} of the fits fail (mostly {cause}: {detail})"
+
+
+def _out_of_reach(plan: Plan, label: str, trials: Trials) -> str:
+    hypothesis, power = plan.hypothesis, plan.question.power
+    if trials.failures["error"] == len(trials):
+        return f"{label} cannot reach {level(power)} power: at n = {trials.n:,}, {_failures(trials)}."
+    opening = f"{label} does not reach {level(power)} power at any n up to max_n = {trials.n:,}."
+    if trials.failed > 1 - power:
+        return f"{opening} Even there, {_failures(trials)}."
+    mean = trials.performance["mean"]
+    left = (mean.value - hypothesis.null) * hypothesis.direction
+    if not (_is_biased(trials) and left < abs(hypothesis.truth - hypothesis.null)):
+        return f"{opening} Its intervals are still too wide there. To search further, raise max_n."
+    if left > MOST_MCSES * mean.mcse:
+        return (
+            f"{opening} Bias cancels part of the effect: {_mean_estimate(trials)}. "
+            "To search further, raise max_n."
+        )
+    verb = "reverses" if left < -MOST_MCSES * mean.mcse else "cancels"
+    return f"{opening} Bias {verb} the effect: {_mean_estimate(trials)}. More subjects do not remove a bias."
+
+
+def protocol(plan: Plan, answer: Answer) -> str:
+    """A paragraph that holds its own caveats, because it will be copied without the rest of the report."""
+    hypothesis, trials, null_trials = plan.hypothesis, answer.trials, answer.null_trials
+    assert null_trials is not None
+    power, type1 = trials.success, null_trials.rejection
+    where = "at the margin" if hypothesis.has_margin else "with no effect of the treatment"
+    sentences = [
+        f"A total of {_subjects(plan, trials.n)} gives {percent(power.value)} power "
+        f"(Monte Carlo standard error {100 * power.mcse:.1f} percentage points).",
+        criterion(hypothesis),
+        *_assumptions(plan),
+        _analysis(plan, answer.method),
+        f"The power was estimated from {len(trials):,} simulated trials (simstudy {simstudy.__version__}, "
+        f"seed {plan.question.seed}), counting a failed fit as no success; {percent(trials.failed)} failed.",
+        f"In {len(null_trials):,} trials {where}, the type I error was {percent(type1.value)} "
+        f"(Monte Carlo standard error {100 * type1.mcse:.1f} percentage points).",
+        *_doubts(plan, trials, null_trials),
+    ]
+    return " ".join(sentences)
+
+
+def _subjects(plan: Plan, n: int) -> str:
+    treatment = plan.hypothesis.scenario.treatment_covariate
+    if not (isinstance(treatment, Groups) and treatment.fixed and treatment.arms):
+        return f"{n:,} subjects"
+    counts = treatment.counts(n)
+    return f"{n:,} subjects ({listed(f'{counts[at]:,} in arm {arm}' for arm, at in treatment.arms.items())})"
+
+
+def _assumptions(plan: Plan) -> Iterator[str]:
+    scenario, implied = plan.hypothesis.scenario, plan.design["implied"]
+    y, arms = scenario.response, implied["arms"]
+    yield (
+        f"The levels {', '.join(implied['levels'])} of {y} are assumed to have the probabilities "
+        + listed(map(percent, implied["probabilities"][0]))
+        + (f" in arm {arms[0]}." if scenario.arms else ".")
+    )
+    if scenario.is_complete:
+        yield "No response is assumed to be missing."
+        return
+    rates = [f"{percent(rate)} in arm {arm}" for arm, rate in zip(arms, implied["missing_rates"], strict=True)]
+    by_arm = f" ({listed(rates)})" if scenario.arms else ""
+    yield f"The total allows for {percent(implied['missing_rate'])} of the responses to be missing{by_arm}."
+
+    odds = "the odds of leaving at a visit" if scenario.visits else "the odds of being missing"
+    effect = scenario.response_effect
+    if scenario.response_by_arm:
+        ratios = listed(f"{math.exp(slope):.3g} in arm {arm}" for arm, slope in scenario.response_by_arm.items())
+        yield f"Each higher level of {y} multiplies {odds} by {ratios}."
+    elif isinstance(effect, tuple):
+        yield f"The levels of {y} multiply {odds} by {listed(f'{math.exp(each):.3g}' for each in effect)}."
+    elif effect:
+        yield f"Each higher level of {y} multiplies {odds} by {math.exp(effect):.3g} (missing not at random)."
+    else:
+        yield "They are assumed to be missing at random."
+    if scenario.previous:
+        yield f"Each higher level at the visit before multiplies {odds} by {math.exp(scenario.previous):.3g}."
+
+
+def _analysis(plan: Plan, label: str) -> str:
+    scenario = plan.hypothesis.scenario
+    estimator = next(each for each in plan.question.estimators if each.name == label)
+    if estimator.method is None:
+        return f"The analysis is {label} ({estimator.target})."
+    name = _ANALYSES.get(estimator.method, f"the method {METHODS[estimator.method].label}")
+    options = [f"{key} = {value}" for key, value in estimator.options.items() if value and key != "solver"]
+    settings = f" ({', '.join(options)})" if options else ""
+    models = f"a proportional-odds model of {scenario.response} on {listed(scenario.fitted_outcome)}"
+    if estimator.models_missingness:
+        models += f", and a logistic model of being missing on {listed(scenario.missingness_terms[1:])}"
+    return f"The planned analysis is {name}{settings}, using {models}."
