@@ -59,7 +59,9 @@ def parse_question(values: Mapping[str, Any], chosen: Chosen) -> Question:
         )
     if values["max_n"] is None:
         return replace(question, max_n=min(max(DEFAULT_MAX_N, DEFAULT_MAX_FACTOR * start), largest))
-    return replace(question, max_n=checks.whole_number(values["max_n"], "max_n", question.allowed(1), largest))
+    return replace(
+        question, max_n=checks.whole_number(values["max_n"], "max_n", question.allowed(1), largest)
+    )
 
 
 def _parse_hypothesis(values: Mapping[str, Any], chosen: Chosen) -> Hypothesis:

@@ -156,7 +156,9 @@ def _slope_giving(scenario: Scenario, slope: str, term: str, margin: float) -> f
     return float(brentq(excess, -bound, bound, xtol=1e-7))
 
 
-def whitehead(shares: Floats, log_odds_ratio: float, treated: float, confidence: float, power: float) -> float:
+def whitehead(
+    shares: Floats, log_odds_ratio: float, treated: float, confidence: float, power: float
+) -> float:
     """Whitehead's (1993) total n for two arms and complete data.
 
     `shares` are the levels' shares over both arms, and `treated` is one arm's share of the subjects.

@@ -64,7 +64,9 @@ class Question:
         scenario = self.hypothesis.scenario
         multiple = allocation_multiple(scenario)
         least = max(len(scenario.outcome_terms + scenario.missingness_terms), len(scenario.terms) + 1) + 1
-        return multiple * max(math.ceil(least / multiple), min(math.ceil(n / multiple), self.max_n // multiple))
+        return multiple * max(
+            math.ceil(least / multiple), min(math.ceil(n / multiple), self.max_n // multiple)
+        )
 
 
 @dataclass(frozen=True)
@@ -191,7 +193,9 @@ class Planner:
         return question.allowed(n * factor)
 
     def _confirmed(self, n: int) -> Answer:
-        return Answer(self.estimator.name, self._precise(n, under_null=False), self._precise(n, under_null=True))
+        return Answer(
+            self.estimator.name, self._precise(n, under_null=False), self._precise(n, under_null=True)
+        )
 
     def _precise(self, n: int, under_null: bool) -> Trials:
         """Enough trials to give the power, or the type I error, the Monte Carlo error asked for."""
@@ -206,7 +210,9 @@ class Planner:
             reps = range(len(trials), 100 * math.ceil(needed / 100) if needed > len(trials) else 0)
         return trials
 
-    def _trials(self, sizes: Sequence[int], reps: range, purpose: str, under_null: bool = False) -> list[Trials]:
+    def _trials(
+        self, sizes: Sequence[int], reps: range, purpose: str, under_null: bool = False
+    ) -> list[Trials]:
         hypothesis, name = self.question.hypothesis, self.estimator.name
         scenario = hypothesis.null_scenario if under_null else hypothesis.scenario
         options = (self.estimator,), hypothesis.part == EFFECTS, hypothesis.confidence

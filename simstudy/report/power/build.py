@@ -97,7 +97,12 @@ def write(plans: Sequence[Plan], folder: Path) -> str:
     title = plans[0].title if len(plans) == 1 else f"{len(plans)} sets of assumptions"
     caption = "A method whose type I error is inflated can look more powerful than the complete data."
     drawing = Drawing(
-        "simstudy.report.power.figure:power_curves", (plans,), "Power curves", caption, folder / "power", False
+        "simstudy.report.power.figure:power_curves",
+        (plans,),
+        "Power curves",
+        caption,
+        folder / "power",
+        False,
     )
 
     width = terminal_width()
@@ -123,7 +128,7 @@ def _notes(plans: Sequence[Plan]) -> list[str]:
 
 
 def _implied(description: dict[str, Any], title: str) -> Table:
-    return replace(tables.arms(description["implied"], description["response"])[0], title=title)
+    return tables.implied_table(description["implied"], description["response"], title)
 
 
 def _table(plans: Sequence[Plan]) -> Table:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import simstudy
 from simstudy.design.covariates import Groups
 from simstudy.design.describe import omission_note
+from simstudy.design.scenario import Scenario
 from simstudy.estimators.catalogue import METHODS
 from simstudy.report.methods import method_label
 from simstudy.report.power.plan import Plan
@@ -76,10 +77,16 @@ def notes(plan: Plan) -> list[str]:
             f"Of the {len(scenario.arms)} arms, only {hypothesis.arm} is tested here; `arm` chooses another. "
             "n counts all arms, and alpha is not adjusted for several comparisons."
         )
+    others = set(scenario.treatment_dependent_terms) & set(scenario.fitted_outcome)
+    others -= set(scenario.treatment_covariate.terms if scenario.treatment_covariate else ())
+    if others and hypothesis.target == ODDS_RATIO:
+        found.append(
+            f"The odds ratio is that of {hypothesis.term} with {listed(sorted(others))} held at 0. "
+            "For the effect over all subjects, set a marginal effect as the `target`."
+        )
     where = "the true effect at the margin" if hypothesis.has_margin else "no effect of the treatment"
     found.append(f"The type I error is measured with {where}, and the rest of the design as it is.")
-    rates = plan.null_design["implied"]["missing_rates"]
-    if not scenario.is_complete and not hypothesis.has_margin and len(rates) > 1 and not _drops_by_arm(plan):
+    if _depends_on_response(scenario) and not (hypothesis.has_margin or _depends_on_arm(scenario)):
         found.append(
             "Dropout depends on the arm only through the response, so without an effect the arms lose the "
             "same kind of subject, and even a biased method can keep its level. To test that assumption, "
@@ -87,13 +94,19 @@ def notes(plan: Plan) -> list[str]:
         )
     if plan.whitehead_n:
         found.append(
-            f"Whitehead's formula, which assumes complete data and no covariates, gives n = {plan.whitehead_n:,}."
+            f"Whitehead's formula, for complete data and no covariates, gives n = {plan.whitehead_n:,}."
         )
     return [*found, *filter(None, [omission_note(scenario)])]
 
 
-def _drops_by_arm(plan: Plan) -> bool:
-    scenario = plan.hypothesis.scenario
+def _depends_on_response(scenario: Scenario) -> bool:
+    slopes = (scenario.response_by_arm or {}).values()
+    return not scenario.is_complete and (
+        len(set(scenario.level_shifts)) > 1 or any([scenario.previous, *slopes])
+    )
+
+
+def _depends_on_arm(scenario: Scenario) -> bool:
     by_slope = any(scenario.missingness_slopes.get(term) for term in scenario.treatment_dependent_terms)
     return by_slope or len(set((scenario.response_by_arm or {}).values())) > 1
 
@@ -134,7 +147,7 @@ def _doubts(plan: Plan, trials: Trials, null_trials: Trials) -> Iterator[str]:
         yield f"Bias {'adds to' if helps else 'takes from'} the power: {_mean_estimate(trials)}."
     coverage, used = performance["coverage"].value, int(trials.results.usable.sum())
     if used and not inflated and errors_above(coverage, hypothesis.confidence, used) < -MOST_MCSES:
-        yield f"The {level(hypothesis.confidence)} interval covers the truth in only {percent(coverage)} of fits."
+        yield f"The coverage of the {level(hypothesis.confidence)} interval is only {percent(coverage)}."
     if trials.failed > MANY_FAILURES:
         yield f"A failed fit is no success, and {_failures(trials)}."
     elif null_trials.failed > MANY_FAILURES:
@@ -224,14 +237,18 @@ def _assumptions(plan: Plan) -> Iterator[str]:
     if scenario.is_complete:
         yield "No response is assumed to be missing."
         return
-    rates = [f"{percent(rate)} in arm {arm}" for arm, rate in zip(arms, implied["missing_rates"], strict=True)]
+    rates = [
+        f"{percent(rate)} in arm {arm}" for arm, rate in zip(arms, implied["missing_rates"], strict=True)
+    ]
     by_arm = f" ({listed(rates)})" if scenario.arms else ""
     yield f"The total allows for {percent(implied['missing_rate'])} of the responses to be missing{by_arm}."
 
     odds = "the odds of leaving at a visit" if scenario.visits else "the odds of being missing"
     effect = scenario.response_effect
     if scenario.response_by_arm:
-        ratios = listed(f"{math.exp(slope):.3g} in arm {arm}" for arm, slope in scenario.response_by_arm.items())
+        ratios = listed(
+            f"{math.exp(slope):.3g} in arm {arm}" for arm, slope in scenario.response_by_arm.items()
+        )
         yield f"Each higher level of {y} multiplies {odds} by {ratios}."
     elif isinstance(effect, tuple):
         yield f"The levels of {y} multiply {odds} by {listed(f'{math.exp(each):.3g}' for each in effect)}."

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import floor, isfinite, isnan, log10
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -167,10 +167,12 @@ def effects(summary: pd.DataFrame, terse: bool = False) -> list[Table]:
 
 def arms(manifest: Manifest) -> list[Table]:
     """What the design implies for each arm; no table if the run did not record it."""
-    if not (implied := manifest.implied):
-        return []
+    return [implied_table(manifest.implied, manifest.response)] if manifest.implied else []
+
+
+def implied_table(implied: dict[str, Any], response: str, title: str = "What the design implies") -> Table:
     columns = [Column("Arm", words=True), Column("Missing")]
-    columns += [Column(level, f"Level of {manifest.response}") for level in implied["levels"]]
+    columns += [Column(level, f"Level of {response}") for level in implied["levels"]]
     rows = [
         [Cell(arm), *(Cell(percent(share)) for share in (missing, *levels))]
         for arm, missing, levels in zip(
@@ -178,7 +180,7 @@ def arms(manifest: Manifest) -> list[Table]:
         )
     ]
     note = "The levels' probabilities are those of all subjects, before any response is lost."
-    return [Table("What the design implies", columns, [rows], [note], stubs=1)]
+    return Table(title, columns, [rows], [note], stubs=1)
 
 
 def apart(table: Table) -> list[Table]:
