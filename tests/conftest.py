@@ -25,7 +25,10 @@ def succeeds(*command):
 
 
 NEEDS = {
-    "r": (lambda: succeeds("Rscript", "-e", "library(MASS); library(ordinal)"), "R with MASS and ordinal"),
+    "r": (
+        lambda: succeeds("Rscript", "-e", "library(MASS); library(ordinal); find.package('Hmisc')"),
+        "R with MASS, ordinal and Hmisc",
+    ),
     "slurm": (lambda: succeeds("sinfo"), "a running Slurm (see scripts/local-slurm)"),
     "browser": (lambda: shutil.which("chromium"), "chromium"),
     "latex": (lambda: shutil.which("pdflatex"), "pdflatex"),
