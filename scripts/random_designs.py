@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import logit
 
 ARMS = ["control", "low", "high"]
-WRONG_MODELS = ("both ends", "by arm")
 
 
-def random_design(rng: np.random.Generator, n: int | None = None, wrong: str | None = None) -> dict[str, Any]:
-    """A scenario whose missingness model is right, unless `wrong` names one of WRONG_MODELS."""
+def random_design(
+    rng: np.random.Generator, n: int | None = None, widest_span: float = 6, wrong: str | None = None
+) -> dict[str, Any]:
+    """A scenario whose missingness model is right, unless `wrong` is "both ends" or "by arm"."""
     arms, levels = ARMS[: rng.integers(2, 4)], int(rng.integers(3, 8))
     n = n or round(np.exp(rng.uniform(np.log(150), np.log(1000))))
     covariates: dict[str, Any] = {
@@ -34,7 +35,7 @@ def random_design(rng: np.random.Generator, n: int | None = None, wrong: str | N
 
     at_least = 1 - rng.dirichlet(np.full(levels, 8)).cumsum()[:-1]
     spread = np.sqrt(1 + slopes["baseline"] ** 2 / 3)  # keeps the levels' shares near those drawn
-    span, scale = rng.uniform(-6, 6), np.linspace(-0.5, 0.5, levels)
+    span, scale = rng.uniform(-widest_span, widest_span), np.linspace(-0.5, 0.5, levels)
     missingness: dict[str, Any] = {"slopes": leaving, "response": span / (levels - 1)}
     if wrong == "both ends":
         missingness["response"] = (span / 2 * scale + rng.uniform(1.5, 3) * 4 * scale**2).tolist()
