@@ -19,9 +19,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--term", help="the term to tabulate and plot (default: each run's treatment)")
     options = parser.parse_args(arguments)
 
-    from simstudy.report.runs.several import compare
+    from simstudy.report.runs.several import prepare
 
-    print(compare(options.runs, options.out, options.term))
+    print(prepare(options.runs, options.out, options.term).write())
     print(f"\nReport: {options.out / 'report.html'}")
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from simstudy.errors import StoreError
 
 TEMPORARY_PREFIX = ".writing-"
+FIGURE_MARK = "Drawn by simstudy"  # in every PNG, so that a command can tell its own figures from a user's
 
 
 @contextmanager

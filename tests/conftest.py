@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 from functools import cache
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -33,6 +34,19 @@ NEEDS = {
     "browser": (lambda: shutil.which("chromium"), "chromium"),
     "latex": (lambda: shutil.which("pdflatex"), "pdflatex"),
 }
+
+
+@pytest.fixture
+def stub_report(monkeypatch):
+    """stub_report(module, text) replaces the module's report, whose figures take seconds, by some text."""
+
+    def stub(module, text):
+        def prepare(*arguments):
+            return SimpleNamespace(text=text(*arguments), drawings=[], finish=len, write=str)
+
+        monkeypatch.setattr(f"simstudy.{module}.prepare", prepare)
+
+    return stub
 
 
 def pytest_addoption(parser):

@@ -1,64 +1,95 @@
-"""From saved chunks to all that a reader sees: the tables of replicates, then the reports."""
+"""From saved chunks to all that a reader sees: first the tables, then the figures and the pages."""
 
 from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from importlib import import_module
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
+from simstudy.design.describe import describe
 from simstudy.engine.groups import PAPER, Group
-from simstudy.engine.outputs import write_outputs
+from simstudy.engine.pool import ReportPool
 from simstudy.engine.store import Store
-from simstudy.engine.workers import Workers
 from simstudy.errors import SimstudyError, SimstudyWarning
+
+if TYPE_CHECKING:
+    from simstudy.report.page import Report
+
+
+def report_pool(cpus: int) -> ReportPool:
+    return ReportPool(cpus, _import_all)
 
 
 def finish(
-    stores: Sequence[Store], groups: Sequence[Group], workers: Workers, began: float, how: Mapping[str, Any]
+    stores: Sequence[Store], groups: Sequence[Group], pool: ReportPool, began: float, cpus: int
 ) -> str:
-    """Write every run's outputs and every group's, and return the text for the terminal."""
-    # The workers load the plotting libraries while this process writes the replicates.
-    with workers.starting("simstudy.report.runs.figures"):
-        notes = [write_outputs(store, began, how) if store.root.is_dir() else [] for store in stores]
-    reports = _reports([store.folder.absolute() for store in stores], workers)
+    """Write every run's outputs and every group's. Prints the tables, and returns the closing lines."""
+    # The designs are described here, because that needs scipy, which simulating has loaded already.
+    tasks = [partial(_run_report, store, _description(store), began, cpus) for store in stores]
+    runs = pool.run(tasks, _import_drawing)
+    together = list(filter(None, pool.run([partial(_group_report, group) for group in groups])))
 
     papers = {folder for group in groups if group.kind == PAPER for folder in group.folders}
-    parts = []
-    for store, own_notes, report in zip(stores, notes, reports, strict=True):
-        if store.folder in papers:  # the paper's own text covers them
-            parts += [f"{store.folder}: {note}" for note in own_notes]
+    texts = []
+    for store, (report, notes) in zip(stores, runs, strict=True):
+        if store.folder in papers:  # the paper's own text covers their tables
+            texts += [f"{store.folder}: {note}" for note in notes]
         else:
-            parts += [report, *own_notes, f"The results are in {store.folder}; open report.html there."]
-    parts += [_group_report(group, workers) for group in groups]
-    parts[-1] += f"\nThis took {time.perf_counter() - began:.1f} s."
-    return "\n\n".join(filter(None, parts))
+            texts += [report.text, *notes]
+    with suppress(BrokenPipeError):  # a closed pipe, as after `| head`, must not cost the user the figures
+        print(*texts, *(report.text for report in together), sep="\n\n", end="\n\n", flush=True)
+
+    reports = [*together, *(report for report, _ in runs)]
+    images = iter(pool.run([drawing.draw for report in reports for drawing in report.drawings]))
+    for report in reports:
+        report.finish(list(islice(images, len(report.drawings))))
+
+    folders = [store.folder for store in stores if store.folder not in papers]
+    folders += [group.folder for group in groups if group.kind == PAPER]
+    closing = [f"The results are in {folder}; open report.html there." for folder in folders]
+    return "\n".join([*closing, f"This took {time.perf_counter() - began:.1f} s."])
 
 
-def _reports(folders: Sequence[Path], workers: Workers) -> list[str]:
-    from simstudy.report.runs.build import build
-
-    # Whole reports side by side as far as they fill the workers; the rest share out their figures.
-    together = len(folders) - len(folders) % workers.count if workers.count > 1 else 0
-    texts = dict(workers.map(_report, folders[:together])) if together else {}
-    return [texts.get(folder) or build(folder, workers.count) for folder in folders]
+def _import_drawing() -> None:
+    import_module("simstudy.report.runs.figures")
+    import_module("simstudy.report.page")
 
 
-def _report(folder: Path) -> tuple[Path, str]:
-    from simstudy.report.runs.build import build
+def _import_all() -> None:
+    import_module("simstudy.engine.outputs")
+    import_module("simstudy.report.runs.build")
+    _import_drawing()
+    import_module("matplotlib.backends.backend_pdf")
 
-    return folder, build(folder)
+
+def _description(store: Store) -> dict[str, Any] | None:
+    """None for a copy of a run that holds only its outputs."""
+    return describe(store.entries()[-1].request.scenario) if store.root.is_dir() else None
 
 
-def _group_report(group: Group, workers: Workers) -> str:
+def _run_report(
+    store: Store, description: dict[str, Any] | None, began: float, cpus: int
+) -> tuple[Report, list[str]]:
+    from simstudy.engine.outputs import write_outputs
     from simstudy.report.runs import build
-    from simstudy.reproduction import paper
+
+    notes = write_outputs(store, description, began, cpus) if description else []
+    return build.prepare(store.folder), notes
+
+
+def _group_report(group: Group) -> Report | None:
+    from simstudy.report.runs import several
+    from simstudy.reproduction import outputs
 
     if group.kind == PAPER:
-        return paper.build(group.folder, workers.count)
+        return outputs.prepare(group.folder)
     try:
-        return build.compare(group.folders, group.folder / "comparison")
+        return several.prepare(group.folders, group.folder / "comparison")
     except SimstudyError as error:  # each run is complete all the same
         warnings.warn(f"The runs were not compared: {error}", SimstudyWarning, stacklevel=2)
-        return ""
+        return None

@@ -1,4 +1,4 @@
-"""Carrying out what a command asked for, from admitting its runs to printing their reports."""
+"""Carrying out what a command asked for, from checking its runs to printing their tables."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from simstudy.api.finish import finish, report_pool
 from simstudy.config.settings import parse_jobs, parse_shards
 from simstudy.engine import groups
 from simstudy.engine.folder import check_outputs
@@ -17,14 +18,13 @@ from simstudy.engine.survey import command, incomplete, survey
 from simstudy.errors import SettingsError, StoreError
 
 
-def run(asked: Invocation, began: float) -> str:
-    first = asked.runs[0]
+def run(invocation: Invocation, began: float) -> str:
+    first = invocation.runs[0]
     if first.request.shards and first.shard is None:
         raise SettingsError(
             "shards needs shard, the part to do. To submit all the parts, use simstudy.submit."
         )
-    admitted = admit(asked)
-    return _carry_out(admitted, asked.folders, first.jobs, first.shard, began)
+    return _carry_out(admit(invocation), invocation.folders, first.jobs, first.shard, began)
 
 
 def resume(paths: Sequence[Path], jobs: Any, shard: Any, began: float) -> str:
@@ -63,11 +63,11 @@ def collect(folders: Sequence[Path], partial: bool, jobs: int | None, began: flo
     if pending and not partial:
         raise incomplete(folders, pending)
 
-    from simstudy.api.finish import finish
     from simstudy.engine.workers import Workers
 
-    with Workers(jobs) as workers:
-        return finish(stores, found, workers, began, {"jobs": workers.count})
+    cpus = Workers(jobs).count
+    with report_pool(cpus) as pool:
+        return finish(stores, found, pool, began, cpus)
 
 
 def _carry_out(
@@ -76,29 +76,21 @@ def _carry_out(
     from simstudy.engine.runner import Job, complete, execute, workers_for
 
     jobs = [Job(store, request, shard) for store, request in admitted]
+    workers = workers_for(jobs, count)
     try:
-        with workers_for(jobs, count) as workers:
-            if shard is not None:
+        if shard is not None:
+            with workers:
                 fits = execute(jobs, workers)
-                done = (
-                    f"{fits:,} fits in {time.perf_counter() - began:.1f} s"
-                    if fits
-                    else "nothing was left to do"
-                )
-                return f"Shard {shard} is done: {done}. When all are done:\n  {command('collect', *folders)}"
-            complete(jobs, workers)
-
-            from simstudy.api.finish import finish
-
-            runs, found = groups.expand(folders)
-            stores = {store.folder: store for store, _ in admitted}
-            text = finish(
-                [stores.get(run) or Store(run) for run in runs],
-                found,
-                workers,
-                began,
-                {"jobs": workers.count},
+            done = (
+                f"{fits:,} fits in {time.perf_counter() - began:.1f} s" if fits else "nothing was left to do"
             )
+            return f"Shard {shard} is done: {done}. When all are done:\n  {command('collect', *folders)}"
+        with report_pool(workers.count) as pool:
+            with workers:
+                complete(jobs, workers)
+            runs, found = groups.expand(folders)
+            opened = {store.folder: store for store, _ in admitted}
+            text = finish([opened.get(run) or Store(run) for run in runs], found, pool, began, workers.count)
     except KeyboardInterrupt as interrupt:
         interrupt.args = ("What was finished is saved, and the same command goes on from there.",)
         raise

@@ -16,12 +16,13 @@ from typing import Any
 import pandas as pd
 
 from simstudy.config.settings import choose_scenario, parse_settings
+from simstudy.design.describe import describe
 from simstudy.engine import groups, records, runner
 from simstudy.engine.outputs import write_outputs
 from simstudy.engine.replay import Replicate, rebuild
 from simstudy.engine.store import Store
 from simstudy.errors import SimstudyWarning, StoreError
-from simstudy.report.runs import build
+from simstudy.report.runs import build, results
 
 PathLike = str | os.PathLike[str]
 
@@ -80,7 +81,7 @@ class Results:
         >>> results.summary.term.tolist()
         ['intercept1', 'intercept2', 'x1', 'x3', 'x4']
         """
-        return build.summarise(self.folder)
+        return self._summaries.summary
 
     @cached_property
     def replicates(self) -> pd.DataFrame:
@@ -138,6 +139,25 @@ class Results:
         return self._table("effects")
 
     @cached_property
+    def effects_summary(self) -> pd.DataFrame:
+        """The performance measures of the marginal effects, as in effects_summary.csv.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary`. `rejection` tests each effect's own value of no effect.
+
+        Examples
+        --------
+        >>> import simstudy
+        >>> results = simstudy.simulate(n=200, reps=2, methods=["em"], effects=True)
+        >>> results.effects_summary.set_index("term").truth.round(2).to_dict()["win_probability"]
+        0.4
+        """
+        self._require_effects()
+        return self._summaries.effects
+
+    @cached_property
     def datasets(self) -> pd.DataFrame:
         """Each replicate's share of missing responses.
 
@@ -180,6 +200,10 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<Results of {self.manifest['description']['name']} in {self.folder}>"
+
+    @cached_property
+    def _summaries(self) -> results.RunSummary:
+        return results.load(self.folder)
 
     def _require_effects(self) -> None:
         if "effects" not in self.manifest:
@@ -228,7 +252,8 @@ def simulate(
     estimators : dict, optional
         By label: a built-in method's options, as in `{"mi": {"imputations": 20}}`; a built-in method under
         another label, as in `{"wide": {"method": "bayes", "prior_sd": 10}}`; or a function of your own,
-        which takes `(sample, rng)` and returns `(estimate, se)`.
+        which takes `(sample, rng)` and returns `(estimate, se)`, or a dict with those keys and, for the
+        intervals of marginal effects, `covariance`.
     effects : bool, default False
         Whether to measure the marginal effects of the treatment too.
     seed : int, default 1
@@ -285,9 +310,9 @@ def simulate(
     job = runner.Job(store, store.admit(settings.request))
     with runner.workers_for([job], settings.jobs) as workers:
         runner.complete([job], workers)
-        write_outputs(store, began, {"jobs": workers.count})
-        if out is not None:
-            build.build(folder, workers.count if workers.started else 1)
+    write_outputs(store, describe(job.request.scenario), began, workers.count)
+    if out is not None:
+        build.prepare(folder).write()
     return Results(store)
 
 

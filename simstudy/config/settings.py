@@ -82,7 +82,8 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
         effects=checks.flag(values["effects"], "effects"),
     )
     _check_target(request)
-    _check_effects(request)
+    if request.effects:
+        scenario.require_arms("effects=true")
     jobs = parse_jobs(values["jobs"])
 
     is_changed = _is_changed(scenario, chosen)
@@ -163,16 +164,6 @@ def _check_target(request: Request) -> None:
         raise SettingsError(
             "target_mcse cannot be cut into shards, because each step needs all the replicates before it. "
             "Use shards=1 with more CPUs, or set reps."
-        )
-
-
-def _check_effects(request: Request) -> None:
-    if not request.effects:
-        return
-    request.scenario.require_arms("effects=true")
-    if all(estimator.method is None for estimator in request.estimators):
-        raise SettingsError(
-            "effects=true needs a built-in method in methods: your own estimators have no marginal effects."
         )
 
 

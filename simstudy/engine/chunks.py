@@ -35,7 +35,7 @@ class Chunk:
     seconds: float
     # Format 1 has neither of these.
     terms: Mapping[str, Sequence[str]] | None = None  # by part
-    effects: str | None = None  # the digest of the effects' definition, if its built-in methods have them
+    effects: str | None = None  # the digest of the effects' definition, if the chunk holds effects
 
     def fits(self, method: str, effects: bool = False) -> tuple[NDArray[np.int8], Floats]:
         """The statuses, and [column, replicate, term] of the models' parameters or of the effects."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from simstudy.engine import records
 from simstudy.errors import StoreError
-from simstudy.files import check_overwriting, existing
+from simstudy.files import FIGURE_MARK, check_overwriting, existing, has_mark
 from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME
 
 TABLES = {OUTCOME: "replicates.parquet", MISSINGNESS: "missingness.parquet", EFFECTS: "effects.parquet"}
@@ -17,21 +17,23 @@ FORMAT_1_OUTPUTS = (
     *("summary.csv", "missingness_summary.csv", "failures.csv", "table.md", "table.tex"),
     *("relative_bias.png", "relative_bias.pdf", "mean_estimates.png", "mean_estimates.pdf"),
 )
-OUTPUTS = (
-    *FORMAT_1_OUTPUTS,
-    *("coverage.png", "power.png", "zip_plot.png", "standard_errors.png", "spread.png"),
-    *("effects.parquet", "effects_summary.csv", "effects.png"),
-)
+FURTHER_FIGURES = ("coverage.png", "power.png", "zip_plot.png", "standard_errors.png", "spread.png")
+OUTPUTS = (*FORMAT_1_OUTPUTS, *FURTHER_FIGURES, "effects.parquet", "effects_summary.csv")
 
 
 def check_outputs(folder: Path) -> None:
     """Refuse a folder in which one of the user's files has the name of an output."""
     found = existing(folder, OUTPUTS)  # listed first, because another process writes them after the store
     manifest = records.read_record(folder / "manifest.json")
-    if manifest is not None and manifest["format_version"] == 1:
-        check_overwriting(found, lambda path: path.name in FORMAT_1_OUTPUTS)
-    else:
-        check_overwriting(found, lambda _: manifest is not None or os.path.exists(folder / "store"))
+
+    def is_ours(path: Path) -> bool:
+        if path.name in FURTHER_FIGURES:
+            return has_mark(path, FIGURE_MARK)
+        if manifest is None:
+            return os.path.exists(folder / "store")
+        return manifest["format_version"] > 1 or path.name in FORMAT_1_OUTPUTS
+
+    check_overwriting(found, is_ours)
 
 
 def check_new_run(folder: Path, design: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import time
 import warnings
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from importlib import metadata
@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import simstudy
-from simstudy.design.describe import describe, omission_note
+from simstudy.design.describe import fitted_models_notes, omission_note
 from simstudy.design.implied import effect_nulls, effect_truth
 from simstudy.engine import plan, records
 from simstudy.engine.folder import TABLES
@@ -54,9 +54,10 @@ _PACKAGES = (
 )
 
 
-def write_outputs(store: Store, began: float, how: Mapping[str, Any]) -> list[str]:
+def write_outputs(store: Store, description: dict[str, Any], began: float, jobs: int) -> list[str]:
     """Write the saved fits of the folder's requests, and return notes for the user.
 
+    `description` is that of the latest request's scenario.
     An abandoned request adds nothing, so the files are those of an undisturbed run.
     """
     progress = survey(store)
@@ -75,10 +76,11 @@ def write_outputs(store: Store, began: float, how: Mapping[str, Any]) -> list[st
         "settings": {
             **latest.settings(),
             "estimators": {e.name: e.identity() for e in request.estimators},
-            **how,
+            "jobs": jobs,
         },
         "replicates": written,
-        "description": describe(request.scenario),
+        "description": description,
+        "fitted_models": fitted_models_notes(request.scenario),
         **({"effects": effects} if effects else {}),
         "versions": _versions(),
         "seconds": round(time.perf_counter() - began, 2),
@@ -138,19 +140,23 @@ def _write_effects(store: Store, requests: Sequence[Request]) -> dict[str, Any] 
     """Write the effects as they were last defined, if any request asked for them. Returns their record."""
     definitions = [request.effects_digest for request in requests if request.effects]
     if not definitions:
+        (store.folder / TABLES[EFFECTS]).unlink(missing_ok=True)  # from a request that was since abandoned
         return None
     requests = [request for request in requests if request.effects_digest == definitions[-1]]
     request, scenario = _merged(requests), requests[-1].scenario
+    without_limits = set()
     with _writer(store.folder / TABLES[EFFECTS], _FITS) as writer:
         for n, counts in _extent(store, requests).items():
             for estimator in _in_order(request, counts):
-                if estimator.method is not None:
-                    reps, results = store.results(request, n, estimator, counts[estimator.name], effects=True)
-                    _write(writer, _fit_rows(scenario.name, n, reps, estimator.name, results, EFFECTS))
-    if users := [estimator.name for estimator in request.estimators if estimator.method is None]:
+                reps, results = store.results(request, n, estimator, counts[estimator.name], effects=True)
+                _write(writer, _fit_rows(scenario.name, n, reps, estimator.name, results, EFFECTS))
+                se = results.parts[EFFECTS].values[COLUMNS.index("se"), results.usable]
+                if estimator.method is None and np.isnan(se).any():
+                    without_limits.add(estimator.name)
+    for name in sorted(without_limits):
         _warn(
-            f"There are no marginal effects for {', '.join(users)}: "
-            "they need the covariance of the estimates, which only the built-in methods give."
+            f"The marginal effects of {name} have no intervals, and so no coverage or rejection rate. "
+            "To get them, return the covariance matrix of the estimates under the key 'covariance'."
         )
     return {"truth": effect_truth(scenario), "null": effect_nulls(scenario)}
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -111,7 +112,7 @@ def start(
     if workers is None or len(tasks) == 1:
         prepare(built_in)
         return _in_this_process(function, tasks)
-    if not all(workers.start(load_if_compiled, built_in)):
+    if not all(workers.start(partial(load_if_compiled, built_in))):
         prepare(built_in)
     return workers.map(function, tasks)
 

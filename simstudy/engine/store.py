@@ -72,7 +72,7 @@ class Store:
             records.read_record(path)
 
     def admit(self, request: Request, remember: bool = True) -> Request:
-        """Check the request and make room for it. Returns it with the folder's own solution for α_0."""
+        """Check the request and create its folders. Returns it with the α_0 that the folder has recorded."""
         request = self.check(request)
         make_folder(self.folder)
         for folder in (self.root / "methods", self.root / "requests"):
@@ -224,9 +224,8 @@ def read_entry(path: Path) -> Entry | None:
 
 
 def _holds(chunk: Chunk, estimator: Estimator, effects: str | None) -> bool:
-    """Whether it has the method's fits, and these effects of them. A user's estimator never has effects."""
-    has_effects = effects in (None, chunk.effects) or estimator.method is None
-    return estimator.name in chunk.methods and has_effects
+    """Whether it has the method's fits, and these effects of them."""
+    return estimator.name in chunk.methods and effects in (None, chunk.effects)
 
 
 def _names(folder: Path) -> list[str]:

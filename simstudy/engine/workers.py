@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from typing import Any, TypeVar
 
 import joblib
@@ -20,12 +19,12 @@ from simstudy.garbage import collect_seldom
 
 Result = TypeVar("Result")
 
-# Work that one process finishes in less time than workers take to start, in seconds.
-WORTH_STARTING = 2.0
+# The forecast seconds of work above which workers repay their start: by default, and when `jobs` is given.
+WORTH_STARTING, WORTH_STARTING_ON_REQUEST = 2.0, 0.2
 
 
 def granted_cpus() -> int:
-    """joblib sees affinity and cgroups, but a scheduler may only say what it granted."""
+    """The CPUs that joblib finds from affinity and cgroups, or fewer if a scheduler's variables say so."""
     environment = os.environ
     grant = None
     if "SLURM_CPUS_PER_TASK" in environment:
@@ -44,7 +43,10 @@ def granted_cpus() -> int:
 
 
 class Workers:
-    """Inside its `with` block, any joblib.Parallel of `count` jobs uses the same processes."""
+    """The worker processes of one command, which start when first needed.
+
+    `code_version` identifies the user's estimators, and is empty if there are none.
+    """
 
     def __init__(self, jobs: int | None, code_version: str = "") -> None:
         granted = granted_cpus()
@@ -53,7 +55,9 @@ class Workers:
             warnings.warn(message, SimstudyWarning, stacklevel=2)
         self.count = min(jobs or granted, granted)
         self.started = False
-        self._insisted = jobs is not None
+        self._least_seconds = WORTH_STARTING
+        if jobs is not None:  # there is no forecast of the time of a user's estimator
+            self._least_seconds = 0.0 if code_version else WORTH_STARTING_ON_REQUEST
         self._code_version = code_version
         self._stack = ExitStack()
 
@@ -62,13 +66,13 @@ class Workers:
         config = joblib.parallel_config(
             "loky",
             inner_max_num_threads=1,
-            initializer=_settle_in,
+            initializer=initialise_worker,
             initargs=(os.getpid(), self._code_version),
         )
         self._stack.enter_context(config)
         self._stack.enter_context(_quiet_cancellation())
-        # Where psutil is installed, loky replaces a worker that has grown by 300 MB, as one does that goes
-        # from fitting to drawing. No task is lost.
+        # Where psutil is installed, loky replaces a worker that has grown by 300 MB, and warns.
+        # No task is lost.
         self._stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
         return self
@@ -77,38 +81,21 @@ class Workers:
         self._stack.close()
 
     def worth_using(self, seconds: float) -> bool:
-        return self.count > 1 and (self.started or self._insisted or seconds > WORTH_STARTING)
+        return self.count > 1 and (self.started or seconds > self._least_seconds)
 
-    def start(self, function: Callable[[Any], Result], argument: Any) -> list[Result]:
-        """Start the workers with a call of the function for each, and wait for the answers."""
-        with self._launched(function, argument) as answers:
-            return list(answers)
-
-    @contextmanager
-    def starting(self, *modules: str) -> Iterator[None]:
-        """Let the workers start and import these while the block runs."""
-        if self.started or self.count == 1:
-            yield
-            return
-        with self._launched(_import, modules) as imports:
-            yield
-            list(imports)
-
-    @contextmanager
-    def _launched(self, function: Callable[[Any], Result], argument: Any) -> Iterator[Iterable[Result]]:
+    def start(self, function: Callable[[], Result]) -> list[Result]:
+        """Start the workers with one call of the function each, and wait for the results."""
         with _ignoring_ctrl_c():
-            answers = self._parallel()(joblib.delayed(function)(argument) for _ in range(self.count))
-        with self._watching(answers):
-            yield answers
+            results = self._parallel()(joblib.delayed(function)() for _ in range(self.count))
         self.started = True
+        with self._watching(results):
+            return list(results)
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Generator[Result, None, None]:
-        """The results in the order in which they finish."""
-        with self.starting():
-            pass
+        """The results in the order in which they finish. Call `start` first."""
         results = self._parallel()(joblib.delayed(function)(item) for item in items)
         with self._watching(results):
-            yield from iter(results.__next__, None)  # `yield from results` would close it unwatched
+            yield from iter(results.__next__, None)  # `yield from results` would close it outside `_watching`
 
     def _parallel(self) -> joblib.Parallel:
         return joblib.Parallel(
@@ -150,7 +137,7 @@ def _quiet_cancellation() -> Iterator[None]:
 
 @contextmanager
 def _ignoring_ctrl_c() -> Iterator[None]:
-    """Processes started meanwhile ignore it for good, and leave the answer to their parent."""
+    """Processes started in this block ignore Ctrl-C permanently, so that only their parent handles it."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -161,19 +148,14 @@ def _ignoring_ctrl_c() -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _import(modules: Iterable[str]) -> None:
-    for module in modules:
-        import_module(module)
-
-
-def _settle_in(parent: int, code_version: str) -> None:
+def initialise_worker(parent: int, code_version: str = "") -> None:
     collect_seldom()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
-        threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
+        threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 
 
-def _leave_with(parent: int) -> None:
+def _exit_with(parent: int) -> None:
     """After a kill -9 of the parent, loky's workers would wait on for minutes."""
     while os.getppid() == parent:
         time.sleep(0.2)

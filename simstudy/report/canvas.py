@@ -22,12 +22,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 from PIL import Image, PngImagePlugin
 
-from simstudy.files import atomic_write
+from simstudy.files import FIGURE_MARK, atomic_write
 from simstudy.report import escape
-from simstudy.report.drawing import MARK
 from simstudy.report.methods import Look
 
 WIDTH = 7.2  # inches: two columns of a journal
@@ -211,6 +211,9 @@ def export(
         most = int(sqrt(_MOST_PIXELS / (WIDTH * figure.get_figheight())))
         contents = {".png": png(figure, min(PRINT_DPI if for_print else SCREEN_DPI, most))}
         if stem and for_print:
+            if hasattr(Text, "set_fontfeatures"):  # matplotlib 3.11 embeds the font again for a ligature
+                for text in figure.findobj(Text):
+                    text.set_fontfeatures(["-liga"])
             pdf = io.BytesIO()
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
             contents[".pdf"] = pdf.getvalue()
@@ -219,15 +222,6 @@ def export(
             with atomic_write(stem.with_suffix(suffix)) as temporary:
                 temporary.write_bytes(content)
     return "data:image/png;base64," + base64.b64encode(contents[".png"]).decode("ascii")
-
-
-def load_writers() -> None:
-    """Save a tiny figure to memory, which loads the fonts and all that writing a PNG or a PDF needs."""
-    with styled():
-        figure = Figure(figsize=(0.5, 0.5))
-        figure.text(0, 0, "n")
-        png(figure, 72)
-        figure.savefig(io.BytesIO(), format="pdf")
 
 
 def png(figure: Figure, dpi: int) -> bytes:
@@ -239,7 +233,7 @@ def png(figure: Figure, dpi: int) -> bytes:
     apart_from_white = [*range(240), *[239] * 10, *[255] * 6] * 3
     reduced = image.point(apart_from_white).quantize(256, method=Image.Quantize.FASTOCTREE)
     about = PngImagePlugin.PngInfo()
-    about.add_text("Software", MARK)
+    about.add_text("Software", FIGURE_MARK)
     buffer = io.BytesIO()
     reduced.save(buffer, "png", dpi=(dpi, dpi), pnginfo=about, compress_level=3)
     return buffer.getvalue()

@@ -11,7 +11,6 @@ from typing import Any
 import jinja2
 
 from simstudy.files import write_text
-from simstudy.report import drawing
 from simstudy.report.drawing import Drawing
 
 
@@ -43,11 +42,11 @@ class Report:
     context: dict[str, Any]  # the template also gets `figures`, which pairs each drawing with its image
 
     def finish(self, images: Iterable[str]) -> None:
-        """Write the page. `images` are the results of `drawing.draw`, in order, and may still be coming."""
+        """Write the page. `images` are the results of `Drawing.draw`, in order."""
         figures = zip(self.drawings, images, strict=True)
         write_text(self.path, render(self.template, figures=figures, **self.context))
 
-    def write(self, jobs: int = 1) -> str:
+    def write(self) -> str:
         """Draw the figures, write the page, and return the text for the terminal."""
-        self.finish(drawing.start(self.drawings, jobs))
+        self.finish([drawing.draw() for drawing in self.drawings])
         return self.text

@@ -20,6 +20,7 @@ from simstudy.report.terminal import as_text, paragraph, terminal_width
 from simstudy.reproduction import comparison
 from simstudy.reproduction import tables as paper_tables
 from simstudy.reproduction.comparison import CITATION, MAIN_MEASURES, SCENARIOS
+from simstudy.reproduction.paper import METHODS
 
 TITLE = "The paper's simulation study, regenerated"
 RULE = (
@@ -29,8 +30,9 @@ RULE = (
 _REAL_IMPUTATION = ("mi", "mi_forest")
 
 
-def prepare(out: Path, scenarios: list[str]) -> Report:
-    runs = {scenario: results.read(out / scenario) for scenario in scenarios}
+def prepare(out: Path) -> Report:
+    """Write the paper's tables and the comparison, from the summaries of the runs in `out`."""
+    runs = {scenario: results.read(out / scenario) for scenario in METHODS}
     cells = comparison.compare({scenario: run.summary for scenario, run in runs.items()})
     figure = Drawing(
         "simstudy.reproduction.figure:against_published",

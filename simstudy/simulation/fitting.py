@@ -9,6 +9,7 @@ import numpy as np
 from simstudy.errors import SettingsError
 from simstudy.estimators import methods
 from simstudy.inference.effects import Scale, marginal_effects
+from simstudy.inference.wald import Wald
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.fits import Fits
 from simstudy.model.sample import MISSING, CheckedSamples, Samples, Streams, checked
@@ -46,7 +47,7 @@ def fit_samples(
     for estimator in estimators:
         own_streams = streams(estimator.name)
         if estimator.method is None:
-            results[estimator.name] = _fit_users(estimator, samples, own_streams, terms[OUTCOME], confidence)
+            results[estimator.name] = _fit_users(estimator, samples, own_streams, terms, scale, confidence)
         else:
             batches = methods.fit_in_parts(estimator.method, shared, own_streams, **estimator.options)
             results[estimator.name] = MethodResults.joined(
@@ -77,15 +78,24 @@ def named_results(
 
 
 def _fit_users(
-    estimator: Estimator, samples: Samples, streams: Streams, terms: tuple[str, ...], confidence: float
+    estimator: Estimator,
+    samples: Samples,
+    streams: Streams,
+    terms: Terms,
+    scale: Scale | None,
+    confidence: float,
 ) -> MethodResults:
     function = estimator.load()
     status = np.full(len(samples), ERROR, dtype=np.int8)
-    values = np.full((len(COLUMNS), len(samples), len(terms)), np.nan)
+    size = len(terms[OUTCOME])
+    values = np.full((len(COLUMNS), len(samples), size), np.nan)
+    covariances = np.full((len(samples), size, size), np.nan)
     errors = {}
     for i in range(len(samples)):
         try:
-            ending, values[:, i] = fit_users(function, estimator.options, samples[i], streams(i), confidence)
+            ending, values[:, i], covariances[i] = fit_users(
+                function, estimator.options, samples[i], streams(i), confidence
+            )
             status[i] = STATUSES.index(ending)
         # These two are faults of the machine, and must not be stored as the replicate's result.
         except MemoryError:
@@ -94,4 +104,10 @@ def _fit_users(
             raise SettingsError(f"The estimator {estimator.name} cannot run here: {error}.") from error
         except (Exception, SystemExit) as error:
             errors[i] = f"{type(error).__name__}: {error}"
-    return MethodResults(status, {OUTCOME: TermEstimates(terms, values)}, errors)
+    parts = {OUTCOME: TermEstimates(terms[OUTCOME], values)}
+    if EFFECTS in terms:
+        assert scale is not None
+        wald = Wald(values[0][:, None], covariances[:, None])
+        effects = np.array(marginal_effects(samples, wald, scale, confidence)[: len(COLUMNS)])
+        parts[EFFECTS] = TermEstimates(terms[EFFECTS], effects)
+    return MethodResults(status, parts, errors)

@@ -20,7 +20,6 @@ import pytest
 
 from simstudy import SettingsError, SimstudyWarning, cli, collect
 from simstudy.engine.folder import OUTPUTS
-from simstudy.report.runs import build
 
 two_cpus = pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two CPUs")
 
@@ -39,15 +38,15 @@ def chunks(folder):
 
 
 @pytest.fixture
-def gather(monkeypatch):
+def gather(stub_report):
     """Collect in this process, without drawing the figures."""
-    monkeypatch.setattr(build, "build", lambda folder, jobs: "")
+    stub_report("report.runs.build", str)
     return lambda folder: collect.main([str(folder), "--jobs=1"])
 
 
 @two_cpus
 def test_a_whole_run_on_two_workers(finish, tmp_path, same_as_one_process):
-    printed, errors = finish("run", "n=[60,150]", "reps=30", "jobs=2", "target_mcse=0.1")
+    printed, errors = finish("run", "n=[60,150]", "reps=800", "jobs=2", "target_mcse=0.03")
     assert "Responses missing" in printed and "results/runs/miss25" in printed
     assert "Simulating" not in errors
     assert [path.name for path in tmp_path.iterdir()] == ["results"]
@@ -56,7 +55,7 @@ def test_a_whole_run_on_two_workers(finish, tmp_path, same_as_one_process):
     for name in ("summary.csv", "table.md", "table.tex", "report.html", "manifest.json", *figures):
         assert (out / name).stat().st_size
     assert {path.name for path in out.iterdir()} <= {"store", *OUTPUTS}
-    same_as_one_process(out, n=[60, 150], reps=30, target_mcse=0.1)
+    same_as_one_process(out, n=[60, 150], reps=800, target_mcse=0.03)
 
 
 @two_cpus

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from simstudy.engine import runner
-from simstudy.report.runs import build
 
 
 @pytest.fixture(autouse=True)
@@ -17,9 +16,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def command(monkeypatch, capsys):
+def command(monkeypatch, capsys, stub_report):
     """command("run", "reps=5 out=a") in this process. The figures, which take seconds, are not drawn."""
-    monkeypatch.setattr(build, "build", lambda folder, jobs=1: f"report of {folder.name}")
+    stub_report("report.runs.build", lambda folder: f"report of {folder.name}")
     monkeypatch.setattr("simstudy.engine.workers.granted_cpus", lambda: 1)
 
     def call(name, line=""):

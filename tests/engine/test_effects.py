@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import simstudy
 from simstudy import SettingsError, SimstudyWarning, StoreError
+from simstudy.estimators import methods
 
 EFFECTS = "effects=true scenario.responder='\">=1\"'"
 
@@ -29,17 +30,17 @@ def test_an_effect_is_standardised_over_the_replicates_own_subjects(run, replica
 
 
 def test_turning_them_on_later_and_shards_give_the_files_of_a_fresh_run(run, command, replicates, computed):
-    methods = "methods=[cc,em,mi,profile,bayes]"
-    run(f"{methods} {EFFECTS} out=fresh")
-    run(methods)
+    chosen = "methods=[cc,em,mi,profile,bayes]"
+    run(f"{chosen} {EFFECTS} out=fresh")
+    run(chosen)
     assert not Path("out/effects.parquet").exists()
-    run(f"{methods} {EFFECTS} shard=0 shards=2")
+    run(f"{chosen} {EFFECTS} shard=0 shards=2")
     with pytest.raises(StoreError, match=r"effects=true.*missing shards: 1"):
         command("collect", "out")
     command("run", "--resume out")
     assert effects().equals(effects("fresh")) and replicates().equals(replicates("fresh"))
     computed.clear()
-    run(methods)
+    run(chosen)
     assert not computed and effects().equals(effects("fresh"))
 
 
@@ -54,18 +55,34 @@ def test_effects_of_another_definition_are_not_reused(run):
     assert effects().equals(effects("fresh")) and truth("out") == truth("fresh")
 
 
-def test_a_users_estimator_has_no_effects_and_is_not_fitted_again(computed):
-    def own(sample, rng):
-        return np.zeros(5), np.ones(5)
+def test_a_users_estimator_has_effects_with_intervals_if_it_returns_a_covariance():
+    def own(sample, rng, covariance=1.0):
+        fit = methods.fit("cc", sample)
+        matrix = covariance * fit.covariance if covariance else None
+        return {"estimate": fit.estimate, "se": fit.se, "covariance": matrix}
 
-    settings = {"n": 60, "reps": 3, "methods": ["cc", "own"], "estimators": {"own": own}, "out": "out"}
-    simstudy.simulate(jobs=1, **settings)
-    computed.clear()
-    with pytest.warns(SimstudyWarning, match="no marginal effects for own"):
-        results = simstudy.simulate(effects=True, jobs=1, **settings)
-    assert set(results.effects.method) == {method for _, method, _ in computed} == {"cc"}
-    with pytest.raises(SettingsError, match="needs a built-in method"):
-        simstudy.simulate(effects=True, **{**settings, "methods": ["own"]})
+    estimators = {"own": own, "bare": {"_target_": own, "covariance": 0}}
+    estimators["wrong"] = {"_target_": own, "covariance": 2}
+    settings = {"n": 200, "reps": 3, "methods": ["cc", *estimators], "estimators": estimators, "jobs": 1}
+    with pytest.warns(SimstudyWarning) as warned:
+        results = simstudy.simulate(effects=True, **settings)
+    bare, wrong = (str(each.message) for each in warned)
+    assert "effects of bare have no intervals" in bare and "diagonal of its covariance" in wrong
+    found = dict(
+        list(results.effects.set_index("method")[["estimate", "se", "lower", "upper"]].groupby("method"))
+    )
+    np.testing.assert_allclose(found["own"], found["cc"])
+    np.testing.assert_allclose(found["bare"].estimate, found["cc"].estimate)
+    summary = results.effects_summary.set_index("method")
+    assert summary.loc["bare", "bias"].notna().all() and summary.loc["bare", "coverage"].isna().all()
+    assert (summary.loc["wrong", "used"] == 0).all()
+
+
+def test_stored_effects_keep_their_own_truth_when_the_responder_changes(run):
+    run(EFFECTS)
+    before = simstudy.load("out").effects_summary
+    run("scenario.responder='\">=2\"'")
+    assert simstudy.load("out").effects_summary.equals(before)
 
 
 def test_effects_need_a_treatment_with_arms(run):

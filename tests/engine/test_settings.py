@@ -10,7 +10,6 @@ from simstudy import SimstudyError, SimstudyWarning
 from simstudy.config.settings import defaults
 from simstudy.design import library
 from simstudy.engine import workers
-from simstudy.report.runs import build
 
 
 @pytest.fixture
@@ -283,8 +282,8 @@ def test_a_sweep_keeps_its_runs_apart(resolved, sweep, out):
     assert {folder.parent for folder in folders} == {Path("sweep" if out else "results/runs")}
 
 
-def test_a_sweep_gives_each_run_its_own_results_and_compares_them(run, command, replicates, monkeypatch):
-    monkeypatch.setattr(build, "compare", lambda folders, out: f"compared {len(folders)} in {out.name}")
+def test_a_sweep_gives_each_run_its_own_results_and_compares_them(run, command, replicates, stub_report):
+    stub_report("report.runs.several", lambda folders, out: f"compared {len(folders)} in {out.name}")
     assert "compared 2 in comparison" in run("--multirun scenario=miss10,miss45 out=sweep")
     run("scenario=miss45")
     assert replicates("sweep/miss45").equals(replicates())

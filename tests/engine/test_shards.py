@@ -104,10 +104,10 @@ def test_collect_refuses_a_folder_without_a_run(command, folder):
         command("collect", folder)
 
 
-def test_the_paper_in_shards(command, replicates, monkeypatch):
+def test_the_paper_in_shards(command, replicates, stub_report):
     from simstudy.reproduction import paper
 
-    monkeypatch.setattr(paper, "build", lambda out, jobs: f"comparison of {out.name}")
+    stub_report("reproduction.outputs", lambda out: f"comparison of {out.name}")
     command("paper", "reps=2 seed=5 shard=0 shards=2")
     with pytest.raises(StoreError, match=r"(?s)miss10: .*missing shards: 1.*alt: "):
         command("collect", "results/runs/paper")

@@ -41,6 +41,7 @@ def test_it_writes_nothing_and_gives_the_numbers_of_a_stored_run(snapshot):
 @pytest.mark.filterwarnings("ignore:jobs=2")
 def test_workers_give_the_results_of_one_process(jobs, monkeypatch):
     monkeypatch.setattr("simstudy.engine.plan.SHORTEST_TASK", 1e-9)
+    monkeypatch.setattr("simstudy.engine.workers.WORTH_STARTING_ON_REQUEST", 0)
     simulations = [simulation_of(n, range(3, 20), methods=["cc", "mi"], effects=True) for n in (60, 100)]
     done = []
     with Workers(jobs) as workers:

@@ -16,6 +16,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from simstudy.report import canvas
+from simstudy.report.line_panel import Label
 
 TRUTH = {"intercept1": 1.0, "x1": -1.0}
 BIASES = {"whole": 0.0, "cc": 0.8, "em": 0.05, "mi": 0.4}
@@ -75,6 +76,7 @@ def write_run(
     name="synthetic",
     missingness=None,
     effects=None,
+    effects_truth=None,
     partial=False,
     settings=(),
     rows_per_group=None,
@@ -109,6 +111,8 @@ def write_run(
             **description,
         },
     }
+    if effects is not None:
+        manifest["effects"] = {"truth": effects_truth, "null": effects_truth}
     (folder / "manifest.json").write_text(json.dumps(manifest))
     return folder
 
@@ -135,14 +139,17 @@ def compiled(folder, document):
 def figure_texts(monkeypatch):
     """Draws a figure and returns its texts. It fails if one of them leaves the figure or covers another."""
     boxes = {}
-    draw_text = Text.draw
 
-    def record(text, renderer):
-        draw_text(text, renderer)
-        if text.get_visible() and text.get_text().strip():
-            boxes[text] = text.get_window_extent(renderer)
+    def recording(draw_text):
+        def record(text, renderer):
+            draw_text(text, renderer)
+            if text.get_visible() and text.get_text().strip():
+                boxes[text] = text.get_window_extent(renderer)
 
-    monkeypatch.setattr(Text, "draw", record)
+        return record
+
+    for kind in (Text, Label):
+        monkeypatch.setattr(kind, "draw", recording(kind.draw))
 
     def check(draw, *arguments):
         boxes.clear()

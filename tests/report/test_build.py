@@ -12,8 +12,9 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from simstudy import SimstudyWarning
-from simstudy.report.runs.build import FILES, build, prepare, summarise, summarise_effects
+from simstudy.engine import folder as run_folder
+from simstudy.report.runs import results
+from simstudy.report.runs.build import prepare
 from simstudy.report.runs.grid import PARTIAL
 from simstudy.simulation.measures import LABELS
 
@@ -25,6 +26,10 @@ OUTPUTS = {*SUMMARIES, "table.md", "table.tex", "report.html"}
 OUTPUTS |= {f"{name}.{kind}" for name in ("relative_bias", "mean_estimates") for kind in ("png", "pdf")}
 OUTPUTS |= {f"{name}.png" for name in ("coverage", "power", "zip_plot", "standard_errors", "spread")}
 INPUTS = {"manifest.json", "replicates.parquet", "missingness.parquet", "datasets.parquet"}
+
+
+def build(folder):
+    return prepare(folder).write()
 
 
 @pytest.fixture(scope="module")
@@ -51,11 +56,11 @@ def awkward(synthetic, tmp_path_factory):
 def test_the_files_and_their_columns(awkward):
     folder, _ = awkward
     assert {path.name for path in folder.iterdir()} == INPUTS | OUTPUTS
-    assert set(FILES) == OUTPUTS | {"effects_summary.csv"}
+    assert set(run_folder.OUTPUTS) == INPUTS | OUTPUTS | {"effects.parquet", "effects_summary.csv"}
     written = pd.read_csv(folder / "summary.csv")
     assert list(written[:0])[:7] == ["scenario", "n", "method", "term", "truth", "reps", "used"]
     assert {column for name in LABELS for column in (name, f"{name}_mcse")} <= set(written)
-    numbers = summarise(folder).select_dtypes("number")
+    numbers = results.load(folder).summary.select_dtypes("number")
     pd.testing.assert_frame_equal(written[numbers.columns], numbers, rtol=1e-12)
     empty = written.query("n == 60 and method == 'cc'")
     assert (empty["used"] == 0).all() and empty[list(LABELS)].isna().all(axis=None)
@@ -97,12 +102,12 @@ def test_the_page_has_every_part_and_nothing_from_outside(awkward, synthetic):
     assert str(awkward[0]) not in html and "nan" not in text.split()
 
 
-def test_the_same_replicates_give_the_same_bytes_with_any_jobs(synthetic, tmp_path):
+def test_the_same_replicates_give_the_same_bytes(synthetic, tmp_path):
     frame = synthetic.replicates({"x": 1.0}, sizes=[60], methods=["cc"])
     frame.loc[0, "estimate"] = 50.0
     folders = [synthetic.write_run(tmp_path / name, frame, {"x": 1.0}) for name in "ab"]
-    terminal = build(folders[0], jobs=1)
-    assert terminal == build(folders[1], jobs=2)
+    terminal = build(folders[0])
+    assert terminal == build(folders[1])
     for name in OUTPUTS:
         assert (folders[0] / name).read_bytes() == (folders[1] / name).read_bytes(), name
     assert "heavy tails: CC at n = 60" in synthetic.page_text(folders[0] / "report.html")
@@ -130,22 +135,11 @@ def test_degenerate_runs_still_get_a_report(synthetic, tmp_path, kind):
 
 def test_the_table_is_ready_before_matplotlib_is_imported(synthetic, tmp_path):
     code = (
-        "import sys; from simstudy.report.runs.build import prepare; text = prepare(sys.argv[1]).text; "
+        "import sys, pathlib; from simstudy.report.runs.build import prepare; "
+        "text = prepare(pathlib.Path(sys.argv[1])).text; "
         "assert 'Rejection rate' in text and 'matplotlib' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, synthetic.write_run(tmp_path)], check=True)
-
-
-def test_a_users_figure_in_an_older_folder_is_kept(synthetic, tmp_path):
-    truth = {"x": 1.0}
-    synthetic.write_run(tmp_path, synthetic.replicates(truth, [60], ["cc"]), truth)
-    for name in ("power.png", "effects_summary.csv"):
-        (tmp_path / name).write_text("mine")
-    with pytest.warns(SimstudyWarning, match="power.png was not drawn by simstudy"):
-        build(tmp_path)
-    assert (tmp_path / "power.png").read_text() == (tmp_path / "effects_summary.csv").read_text() == "mine"
-    (tmp_path / "power.png").unlink()
-    assert all(drawing.stem for drawing in prepare(tmp_path).drawings)
 
 
 def test_effects_are_judged_against_their_own_nulls_and_shown_with_the_arms(synthetic, tmp_path):
@@ -158,7 +152,7 @@ def test_effects_are_judged_against_their_own_nulls_and_shown_with_the_arms(synt
         "probabilities": [[0.7, 0.3], [0.45, 0.55]],
         "missing_rates": [0.1, 0.25],
     }
-    synthetic.write_run(tmp_path, effects=effects, effects_truth=truth, effects_null=truth, implied=implied)
+    synthetic.write_run(tmp_path, effects=effects, effects_truth=truth, implied=implied)
     report = prepare(tmp_path)
     report.finish([""] * len(report.drawings))
 
@@ -173,9 +167,9 @@ def test_effects_are_judged_against_their_own_nulls_and_shown_with_the_arms(synt
         assert "<drug> 25.0% 45.0% 55.0%" in words and "left out: CC 3." in words
         assert f"{own['estimate'].mean() - 1:.3f}" in words.partition("Marginal effects")[2]
 
-    computed = summarise_effects(tmp_path)
+    computed = results.load(tmp_path).effects
     (tmp_path / "replicates.parquet").unlink()
-    pd.testing.assert_frame_equal(summarise_effects(tmp_path), computed)
+    pd.testing.assert_frame_equal(results.load(tmp_path).effects, computed)
 
 
 PROBE = """<pre id="found"></pre><script>

@@ -10,7 +10,7 @@ import pytest
 
 from simstudy import StoreError
 from simstudy.report.runs import results
-from simstudy.reproduction import comparison, figure, paper
+from simstudy.reproduction import comparison, figure, outputs, paper
 from simstudy.reproduction.comparison import published
 
 MEASURES = ["mean", "abs_bias", "mse", "coverage", "emp_se", "mean_se"]
@@ -119,7 +119,7 @@ def echo(synthetic, tmp_path_factory):
         (out / scenario / "replicates.parquet").unlink()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("COLUMNS", "120")
-        return out, paper.build(out)
+        return out, outputs.prepare(out).write()
 
 
 def test_comparison_csv_has_every_printed_cell_and_each_kind_of_mi(echo):
@@ -168,7 +168,7 @@ def test_the_papers_tables_compile(echo, synthetic, tmp_path, name):
 
 def test_a_missing_run_is_named(tmp_path):
     with pytest.raises(StoreError, match="miss10"):
-        paper.build(tmp_path)
+        outputs.prepare(tmp_path)
 
 
 def test_the_list_of_methods_loads_no_library():

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from PIL import Image
+from matplotlib.text import Text
+from PIL import Image, ImageOps
 
 import simstudy
 from simstudy.estimators.catalogue import METHODS
 from simstudy.remarks import Remarks
 from simstudy.report import canvas
-from simstudy.report.line_panel import Axis, LinePanel, linear_axis
+from simstudy.report.line_panel import Axis, Label, LinePanel, linear_axis
 from simstudy.report.methods import looks
-from simstudy.report.runs import build, figures, several
+from simstudy.report.runs import build, figures, results, several
 from simstudy.report.runs.grid import PARTIAL, Grid
 from simstudy.report.trial.figures import forest_plot
 
@@ -74,11 +75,13 @@ def test_the_check_of_texts_can_fail(figure_texts, x, fault):
 
 
 def test_a_figure_draws_the_summarys_values_and_intervals(synthetic, tmp_path):
-    grid = Grid.of(build.summarise(synthetic.write_run(tmp_path, truth={"a": None, "b": 0.0, "c": -1.0})))
+    folder = synthetic.write_run(tmp_path, truth={"a": None, "b": 0.0, "c": -1.0})
+    grid = Grid.of(results.load(folder).summary)
     with canvas.styled():
         figure = figures.relative_bias(grid, "")
     assert "not defined" in [text.get_text() for text in figure.texts]
-    for lines, measure, t in ((figure.artists[:10], "bias", 1), (figure.artists[10:], "rel_bias", 2)):
+    every = [artist for artist in figure.artists if not isinstance(artist, Label)]
+    for lines, measure, t in ((every[:10], "bias", 1), (every[10:], "rel_bias", 2)):
         _, guide, bars, points, *_ = lines
         values, reach = grid[measure][:, 0, t], 1.96 * grid[f"{measure}_mcse"][:, 0, t]
         assert points.get_ydata() == pytest.approx(values)
@@ -93,8 +96,21 @@ def test_a_line_panel_puts_points_and_ticks_where_matplotlibs_axes_do():
     figure.set_dpi(300)
     expected = axes.transData.transform((1, 25))
     assert figure.artists[-1].get_transform().transform((1, 25)) == pytest.approx(expected)
-    x, y = (figure.transFigure.transform(text.get_position()) for text in figure.texts)
-    assert (x[0], y[1]) == pytest.approx(expected)
+    x, y = (figure.transFigure.transform(text.get_position()) for text in figure.artists[:2])
+    half_a_digit = 0.5 * 0.73 * canvas.TICK * 300 / 72
+    assert (x[0], y[1] + half_a_digit) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("alignment", ["center", "right"])
+@pytest.mark.parametrize("text", ["−0.25", r"a \$x\$ (truth 1)"])
+def test_a_label_is_drawn_where_matplotlib_draws_text(text, alignment):
+    def ink(kind):
+        with canvas.styled():
+            figure = Figure(figsize=(2, 0.5))
+            figure.add_artist(kind(0.6, 0.4, text, ha=alignment, size=8))
+            return ImageOps.invert(Image.open(io.BytesIO(canvas.png(figure, 200))).convert("L")).getbbox()
+
+    assert ink(Label) == pytest.approx(ink(Text), abs=2)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import pytest
 
 from simstudy import StoreError
 from simstudy.report.runs import results
-from simstudy.report.runs.build import summarise
 from simstudy.report.runs.shapes import ZIP_INTERVALS, ranked
 
 KEYS = ["n", "method", "term"]
@@ -25,7 +24,9 @@ def frame(synthetic):
 
 @pytest.mark.parametrize("rows_per_group", [None, 7])
 def test_summary_equals_a_plain_groupby_over_the_usable_fits(synthetic, frame, tmp_path, rows_per_group):
-    summary = summarise(synthetic.write_run(tmp_path, frame, rows_per_group=rows_per_group)).set_index(KEYS)
+    summary = results.load(
+        synthetic.write_run(tmp_path, frame, rows_per_group=rows_per_group)
+    ).summary.set_index(KEYS)
     kept = frame[frame["status"].isin(["ok", "boundary"])]
     truth = kept["term"].map(TRUTH)
     expected = (
@@ -64,7 +65,7 @@ def test_every_fit_is_counted_by_its_status(synthetic, frame, tmp_path):
 def test_precision_pairs_replicates_by_their_number(synthetic, frame, tmp_path):
     frame = frame[~((frame["method"] == "em") & frame["rep"].isin([7, 8]))]
     frame = frame[~((frame["method"] == "whole") & (frame["n"] == 250))]
-    summary = summarise(synthetic.write_run(tmp_path, frame)).set_index(KEYS)
+    summary = results.load(synthetic.write_run(tmp_path, frame)).summary.set_index(KEYS)
     usable = frame[frame["status"].isin(["ok", "boundary"])].query("n == 60 and term == 'x1'")
     pairs = usable.pivot(index="rep", columns="method", values="estimate")[["whole", "em"]].dropna()
     assert len(pairs) == 33
@@ -77,7 +78,9 @@ def test_precision_pairs_replicates_by_their_number(synthetic, frame, tmp_path):
 
 def test_missing_rate_is_that_of_the_replicates_which_the_method_has(synthetic, frame, tmp_path):
     frame = frame[(frame["method"] != "mi") | (frame["rep"] % 2 == 1)]
-    rates = summarise(synthetic.write_run(tmp_path, frame)).groupby("method")["missing_rate"].mean()
+    rates = (
+        results.load(synthetic.write_run(tmp_path, frame)).summary.groupby("method")["missing_rate"].mean()
+    )
     assert rates[["cc", "mi"]].tolist() == pytest.approx([0.25, 0.3])
 
 
@@ -148,19 +151,19 @@ def test_a_missing_or_truncated_file_is_named(synthetic, tmp_path, file):
 )
 def test_replicates_that_do_not_fit_the_manifest_are_refused(synthetic, frame, tmp_path, damage, message):
     with pytest.raises(StoreError, match=message):
-        summarise(synthetic.write_run(tmp_path, damage(frame)))
+        results.load(synthetic.write_run(tmp_path, damage(frame)))
 
 
 def test_replicates_saved_again_by_pandas_are_refused_rather_than_mixed(synthetic, frame, tmp_path):
     frame.to_parquet(synthetic.write_run(tmp_path) / "replicates.parquet")
     with pytest.raises(StoreError, match="rewritten"):
-        summarise(tmp_path)
+        results.load(tmp_path)
 
 
 def test_a_manifest_of_something_else_is_refused(synthetic, tmp_path):
     (synthetic.write_run(tmp_path) / "manifest.json").write_text(json.dumps({"name": "other"}))
     with pytest.raises(StoreError, match="lacks 'description'"):
-        summarise(tmp_path)
+        results.load(tmp_path)
 
 
 def test_the_zip_plot_keeps_few_intervals_and_their_share_of_misses():

@@ -6,8 +6,16 @@ import pytest
 
 from simstudy import SettingsError, StoreError
 from simstudy.compare import main
-from simstudy.report.runs.build import summarise
-from simstudy.report.runs.several import compare, labels
+from simstudy.report.runs import results
+from simstudy.report.runs.several import labels, prepare
+
+
+def summarise(folder):
+    return results.load(folder).summary
+
+
+def compare(runs, out, term=None):
+    return prepare(runs, out, term).write()
 
 
 @pytest.fixture

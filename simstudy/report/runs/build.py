@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simstudy.errors import SimstudyWarning
-from simstudy.files import has_mark
 from simstudy.report.documents import write_tables
-from simstudy.report.drawing import MARK, Drawing
+from simstudy.report.drawing import Drawing
 from simstudy.report.methods import method_label
 from simstudy.report.page import Report
 from simstudy.report.runs import finding, results, tables, words
 from simstudy.report.runs.grid import Grid, partial_notes
 from simstudy.report.runs.results import RunSummary
-from simstudy.report.runs.several import compare as compare
 from simstudy.report.tabular import Table
 from simstudy.report.terminal import as_text, paragraph, terminal_width
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MOST_PANELS = 24
 MOST_FINDINGS = 3
@@ -35,8 +27,8 @@ _FURTHER_MEASURES = {
     "Power, bias-eliminated coverage and precision": ("rejection", "be_coverage", "rel_precision"),
     "Estimated variances": ("mean_variance", "median_variance"),
 }
-# Each figure's function in `figures`, which names its file too, its title and its caption. The slowest come
-# first, so that the workers finish together.
+# Each figure's function in `figures`, which names its file too, its title and its caption. Those with a PDF
+# come first, so that one process draws them and only it imports the PDF writer.
 _FIGURES = {
     "relative_bias": (
         "Relative bias",
@@ -65,33 +57,9 @@ _FIGURES = {
 }
 _FOR_PRINT = ("relative_bias", "mean_estimates")  # the paper's figures
 
-# Every name that the report may write.
-FILES = (
-    *results.FILES.values(),
-    *("table.md", "table.tex", "report.html"),
-    *(f"{name}.png" for name in _FIGURES),
-    *(f"{name}.pdf" for name in _FOR_PRINT),
-)
-
-
-def summarise(folder: Path) -> pd.DataFrame:
-    """The content of summary.csv."""
-    return results.load(Path(folder)).summary
-
-
-def summarise_effects(folder: Path) -> pd.DataFrame:
-    """The content of effects_summary.csv, with no rows if the run has no effects."""
-    return results.load(Path(folder)).effects
-
-
-def build(folder: Path, jobs: int = 1) -> str:
-    """Write the run's summaries, tables, figures and page, and return the text for the terminal."""
-    return prepare(folder).write(jobs)
-
 
 def prepare(folder: Path) -> Report:
     """Write the run's summaries and tables, which needs no matplotlib."""
-    folder = Path(folder).absolute()  # workers may have been started in another directory
     run = results.compute(folder)
     results.write(run.frames, folder)
 
@@ -152,7 +120,7 @@ def _terminal_text(run: RunSummary, grid: Grid, found: list[str]) -> str:
             for table in [main, *tables.effects(run.effects, terse=True)]
         ),
         *(as_text(table, width) for table in tables.arms(run.manifest)),
-        paragraph(words.extent(run), width),
+        "\n".join(paragraph(text, width) for text in [*run.manifest.fitted_models, words.extent(run)]),
         as_text(tables.fits(run.failures, terse=True), width),
         *(paragraph(text, width) for text in found),
     ]
@@ -173,21 +141,11 @@ def _drawings(run: RunSummary, grid: Grid, folder: Path) -> list[Drawing]:
             (grid, *further.get(name, ()), note),
             title,
             caption,
-            _stem(folder, name),
+            folder / name,
             for_print=name in _FOR_PRINT,
         )
         for name, (title, caption) in _FIGURES.items()
     ]
-
-
-def _stem(folder: Path, name: str) -> Path | None:
-    """Version 0.1 saved only the paper's figures, so the others' names may be taken by a user's files."""
-    path = folder / f"{name}.png"
-    if name in _FOR_PRINT or not path.exists() or has_mark(path, MARK):
-        return folder / name
-    message = f"{path} was not drawn by simstudy and is kept, so that figure is only in report.html."
-    warnings.warn(message, SimstudyWarning, stacklevel=2)
-    return None
 
 
 def _heavy_tails(grid: Grid) -> list[str]:

@@ -19,7 +19,7 @@ from simstudy.report.runs.grid import REFERENCE
 from simstudy.report.runs.shapes import Shapes
 from simstudy.report.runs.stored import (
     Manifest,
-    Replicates,
+    StoredFits,
     read_manifest,
     read_missing_rates,
     read_replicates,
@@ -77,7 +77,8 @@ def compute(folder: Path) -> RunSummary:
             shapes.add(fits, manifest)
         for fits in read_replicates(folder / "missingness.parquet", list(manifest.missingness_truth)):
             rows["missingness"] += _missingness_rows(fits, manifest.missingness_truth, missing_rates)
-        if (path := folder / "effects.parquet").exists():
+        if manifest.effects_truth:
+            path = folder / "effects.parquet"
             for _, own in _measured(path, manifest.effects_truth, manifest.effects_null, missing_rates):
                 rows["effects"] += own
     if not rows["summary"]:
@@ -115,7 +116,7 @@ def load(folder: Path) -> RunSummary:
 
 def _measured(
     path: Path, truth: dict[str, float], nulls: dict[str, float], missing_rates: MissingRates
-) -> Iterator[tuple[Replicates, list[Row]]]:
+) -> Iterator[tuple[StoredFits, list[Row]]]:
     """Each size and method's fits in a file, with a row of measures per term."""
     reference = None
     for fits in read_replicates(path, list(truth)):
@@ -130,7 +131,7 @@ def _measured(
         yield fits, rows
 
 
-def _missingness_rows(fits: Replicates, truth: dict[str, float], missing_rates: MissingRates) -> list[Row]:
+def _missingness_rows(fits: StoredFits, truth: dict[str, float], missing_rates: MissingRates) -> list[Row]:
     """A fit counts for the terms for which it has an interval. On the boundary, only `profile`'s α_y has."""
     used = list(fits.usable & ~np.isnan(fits.lower) & ~np.isnan(fits.upper))
     rows = _rows(fits, used, truth, {}, missing_rates)
@@ -142,7 +143,7 @@ def _missingness_rows(fits: Replicates, truth: dict[str, float], missing_rates: 
 
 
 def _rows(
-    fits: Replicates,
+    fits: StoredFits,
     used: Sequence[Bools],
     truth: dict[str, float],
     nulls: dict[str, float],
@@ -168,7 +169,7 @@ def _rows(
     return rows
 
 
-def _precisions(fits: Replicates, reference: Replicates) -> list[Measure]:
+def _precisions(fits: StoredFits, reference: StoredFits) -> list[Measure]:
     """Over the replicates on which both methods gave an estimate."""
     _, ours, theirs = np.intersect1d(fits.rep, reference.rep, assume_unique=True, return_indices=True)
     both = fits.usable[ours] & reference.usable[theirs]
@@ -178,7 +179,7 @@ def _precisions(fits: Replicates, reference: Replicates) -> list[Measure]:
     ]
 
 
-def _status_counts(fits: Replicates) -> Row:
+def _status_counts(fits: StoredFits) -> Row:
     counts = np.bincount(fits.status, minlength=len(STATUSES))
     used = int(counts[: BOUNDARY + 1].sum())
     totals = {"reps": len(fits.rep), "used": used, "left_out": len(fits.rep) - used}

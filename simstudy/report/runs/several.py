@@ -29,13 +29,8 @@ _FILES = [*results.FILES.values(), "table.md", "table.tex", "report.html", "runs
 _LONGEST_LABEL = 40
 
 
-def compare(folders: Iterable[Path], out: Path, term: str | None = None) -> str:
-    """Summarise and plot several runs together in `out`, and return the text for the terminal."""
-    return prepare(folders, out, term).write()
-
-
 def prepare(folders: Iterable[Path], out: Path, term: str | None = None) -> Report:
-    """Write the comparison's summaries and tables, which needs no matplotlib."""
+    """Summarise several runs together in `out`. The figure and the page are left to the report."""
     folders, out = list({folder.resolve(): folder for folder in map(Path, folders)}.values()), Path(out)
     if not folders:
         raise SettingsError("Give the folders of the runs to compare.")
@@ -63,7 +58,7 @@ def prepare(folders: Iterable[Path], out: Path, term: str | None = None) -> Repo
         (grids, MEASURES, note),
         title,
         together.title + ".",
-        out.absolute() / "runs",
+        out / "runs",
     )
     context = {
         "title": title,

@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.model.arrays import Floats
 
 if TYPE_CHECKING:
-    from simstudy.report.runs.stored import Manifest, Replicates
+    from simstudy.report.runs.stored import Manifest, StoredFits
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 ZIP_INTERVALS = 200
@@ -23,7 +23,7 @@ class Shapes:
     quantiles: dict[tuple[int, str], dict[str, Floats]] = field(default_factory=dict)  # per term
     intervals: dict[tuple[int, str], Floats] = field(default_factory=dict)  # of the main term; see `ranked`
 
-    def add(self, fits: Replicates, manifest: Manifest) -> None:
+    def add(self, fits: StoredFits, manifest: Manifest) -> None:
         usable = fits.usable
         if not usable.any():
             return

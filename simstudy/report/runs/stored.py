@@ -34,12 +34,13 @@ class Manifest:
     treatment: str | None
     truth: dict[str, float]
     missingness_truth: dict[str, float]
-    effects_truth: dict[str, float]
+    effects_truth: dict[str, float]  # empty unless the run measured them
     effects_null: dict[str, float]
     implied: dict[str, Any] | None  # each arm's level probabilities and missing rate; version 0.1 lacks it
     covariates: list[dict[str, str]]
     words: list[str]
     formulas: list[dict[str, str]]
+    fitted_models: list[str]  # as sentences; version 0.1 lacks them
     settings: dict[str, Any]
     versions: dict[str, str]
     partial: bool
@@ -62,7 +63,7 @@ class Manifest:
 
 
 @dataclass(frozen=True)
-class Replicates:
+class StoredFits:
     """One method's fits at one size. The numbers have a row per term and a column per replicate."""
 
     n: int
@@ -103,14 +104,16 @@ def read_manifest(folder: Path) -> Manifest:
     with reading(path):
         manifest = json.loads(path.read_bytes())
         description = manifest["description"]
+        effects = manifest.get("effects", {"truth": {}, "null": {}})
         return Manifest(
             **{key: description[key] for key in ("name", "title", "response", "treatment")},
             **{key: description[key] for key in ("covariates", "words", "formulas")},
             truth=_truth(description["truth"]),
             missingness_truth=_truth(description["missingness_truth"]),
-            effects_truth=_truth(description.get("effects_truth", {})),
-            effects_null=dict(description.get("effects_null", {})),
+            effects_truth=_truth(effects["truth"]),
+            effects_null=dict(effects["null"]),
             implied=description.get("implied"),
+            fitted_models=list(manifest.get("fitted_models", ())),
             settings=dict(manifest["settings"]),
             versions=dict(manifest["versions"]),
             partial=bool(manifest["partial"]),
@@ -130,7 +133,7 @@ def read_missing_rates(folder: Path) -> dict[int, tuple[Ints, Floats]]:
     return {int(size): (rep[n == size], rate[n == size]) for size in np.unique(n)}
 
 
-def read_replicates(path: Path, terms: Sequence[str]) -> Iterator[Replicates]:
+def read_replicates(path: Path, terms: Sequence[str]) -> Iterator[StoredFits]:
     """Each size and method in turn, so that memory does not grow with their number. Whole comes first."""
     with reading(path), pq.ParquetFile(path, read_dictionary=["method", "term", "status"]) as file:
         groups = _row_groups(file)
@@ -153,7 +156,7 @@ def _row_groups(file: pq.ParquetFile) -> dict[tuple[int, str], list[int]]:
     return groups
 
 
-def _arranged(n: int, method: str, table: pa.Table, terms: Sequence[str]) -> Replicates:
+def _arranged(n: int, method: str, table: pa.Table, terms: Sequence[str]) -> StoredFits:
     rep, column = np.unique(table["rep"].to_numpy(), return_inverse=True)
     row = _positions(table["term"], terms)
     if (np.bincount(column * len(terms) + row, minlength=len(rep) * len(terms)) != 1).any():
@@ -163,7 +166,7 @@ def _arranged(n: int, method: str, table: pa.Table, terms: Sequence[str]) -> Rep
     numbers = np.empty((len(_NUMBERS), len(terms), len(rep)))
     for matrix, name in zip(numbers, _NUMBERS, strict=True):
         matrix[row, column] = table[name].to_numpy()
-    return Replicates(n, method, rep, status, *numbers)
+    return StoredFits(n, method, rep, status, *numbers)
 
 
 def _positions(column: pa.ChunkedArray, names: Sequence[str]) -> Ints:
