@@ -169,8 +169,7 @@ def _plans(asked: Sequence[tuple[Question, Composed]], with_curves: bool, is_com
     with Workers(parse_jobs(asked[0][1].values["jobs"]), " ".join(sorted(users))) as workers:
         # No single step of a search may be long enough to start the workers for.
         if workers.worth_using(sum(question.seconds for question, _ in asked)):
-            with workers.starting():
-                pass
+            workers.start(int)
         for number, (question, composed) in enumerate(asked, start=1):
             prefix = f"[{number}/{len(asked)}] " if len(asked) > 1 else ""
             simulate = partial(_simulate, workers, is_command, prefix)

@@ -108,8 +108,8 @@ class Workers:
             yield
         except BrokenExecutor as error:
             raise SimstudyError(
-                "A worker was killed, perhaps for want of memory. What was finished is saved: "
-                "run the same command again, with fewer jobs if it recurs."
+                "A worker was killed, perhaps for want of memory. Run the same command again, "
+                "with fewer jobs if it recurs. A run keeps the replicates that it has finished."
             ) from error
         finally:
             with warnings.catch_warnings():
