@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.design.describe import fitted_models_notes
-from simstudy.files import check_overwriting, has_mark, make_folder
+from simstudy.files import FIGURE_MARK, check_overwriting, has_mark, make_folder
 from simstudy.report import escape
-from simstudy.report.drawing import MARK, Drawing
+from simstudy.report.drawing import Drawing
 from simstudy.report.methods import method_label
 from simstudy.report.page import Report
 from simstudy.report.power import words
@@ -31,7 +31,11 @@ COLUMNS = (
 )
 _COUNTS = ("n", "reps", "type1_reps", "whitehead_n")
 # What stands near the top of each file that we wrote.
-_MARKS = {"power.csv": ",".join(COLUMNS[:12]), "power.png": MARK, "report.html": "<title>Power by simstudy"}
+_MARKS = {
+    "power.csv": ",".join(COLUMNS[:12]),
+    "power.png": FIGURE_MARK,
+    "report.html": "<title>Power by simstudy",
+}
 
 
 def checked_folder(folder: Path) -> Path:
