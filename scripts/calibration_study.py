@@ -119,12 +119,14 @@ def figure(designs: pd.DataFrame) -> Figure:
     """Coverage above and MSE below, with the designs whose missingness model is wrong in their own column."""
     wrong = designs.group.str.startswith("Model wrong")
     columns = [*designs[~wrong].groupby("group", sort=False), ("Missingness model wrong", designs[wrong])]
-    titles = [f"{name} ({len(rows) // len(METHODS)} designs)" for name, rows in columns]
+    titles = [name for name, _ in columns]
     note = (
-        f"A point is one random design, with {designs.reps.iloc[0]:,} replicates, and a bar is the mean "
-        "(geometric for the MSE). Points beyond an axis are drawn at its end."
+        f"A point is one of {len(designs) // len(METHODS)} random designs, with {designs.reps.iloc[0]:,} "
+        "replicates. A bar is the mean (geometric for the MSE). Points beyond an axis are at its end."
     )
-    drawn, axes = canvas.panels([*titles, *[""] * len(columns)], len(columns), note=note, gap=0.14, left=0.6)
+    drawn, axes = canvas.panels(
+        [*titles, *[""] * len(columns)], len(columns), note=note, gap=0.1, left=0.55, title_size=canvas.TICK
+    )
     rng = np.random.default_rng(0)
     for column, (_, rows) in enumerate(columns):
         coverage, mse = axes[column], axes[len(columns) + column]
@@ -143,7 +145,7 @@ def figure(designs: pd.DataFrame) -> Figure:
         mse.minorticks_off()
         for panel, guide, label in ((coverage, 0.95, "Coverage of 95% intervals"), (mse, 1, "MSE ÷ EM's")):
             panel.axhline(guide, linestyle=":", **canvas.GUIDE)
-            panel.set_xticks(range(len(METHODS)), map(method_label, METHODS), fontsize=canvas.NOTE)
+            panel.set_xticks(range(len(METHODS)), map(method_label, METHODS), fontsize=6)
             panel.tick_params(labelleft=column == 0)
             panel.set_ylabel(label if column == 0 else "")
     return drawn

@@ -38,9 +38,9 @@ def random_design(
     span, scale = rng.uniform(-widest_span, widest_span), np.linspace(-0.5, 0.5, levels)
     missingness: dict[str, Any] = {"slopes": leaving, "response": span / (levels - 1)}
     if wrong == "both ends":
-        missingness["response"] = (span / 2 * scale + rng.uniform(1.5, 3) * 4 * scale**2).tolist()
+        missingness["response"] = (span / 2 * scale + rng.uniform(2, 4) * 4 * scale**2).tolist()
     elif wrong == "by arm":
-        other = span - np.sign(span) * rng.uniform(2, 5)
+        other = span - np.sign(span) * rng.uniform(3, 8)
         by_arm = [span, *[other] * (len(arms) - 1)]
         leaving["arm"] = {arm: slope + (span - other) / 2 for arm, slope in leaving["arm"].items()}
         missingness = {
