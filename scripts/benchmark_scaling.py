@@ -1,17 +1,20 @@
 """Measure how long runs scale with workers and replicates: the last tables of docs/performance.md.
 
-    python scripts/benchmark_scaling.py [workers] [replicates]
+    python scripts/benchmark_scaling.py [workers] [replicates] [subjects]
 
-It needs psutil. Run it on an idle machine: both parts take about half an hour on two cores.
+It needs psutil. Run it on an idle machine: the parts take about half an hour on two cores.
 """
 
 from __future__ import annotations
 
+import resource
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+import pandas as pd
 from timing import Table, print_tables, python, simulate
 
 
@@ -45,5 +48,37 @@ def replicates() -> Table:
         yield [f"{number:,.0f}" for number in numbers]
 
 
+def subjects() -> Table:
+    """simstudy.fit on a long Parquet file with 10 visits, from Python's start; 50 imputations"""
+    yield ["subjects", "rows", "method", "CPU seconds", "MB"]
+    for count in (10_000, 100_000):
+        with tempfile.TemporaryDirectory() as folder:
+            path, rows = Path(folder, "visits.parquet"), _long_trial(count, visits=10)
+            rows.to_parquet(path)
+            for method in ("cc", "mi_ordinal"):
+                settings = f"method={method!r}, treatment='drug', id='id', visit='visit', at=10"
+                call = f"simstudy.fit('y ~ drug + age', {str(path)!r}, {settings})"
+                before = _children_cpu_seconds()
+                cost = python("-c", f"import simstudy; assert {call}.status == 'ok'")
+                seconds = _children_cpu_seconds() - before
+                yield [f"{count:,}", f"{len(rows):,}", method, f"{seconds:.1f}", f"{cost.megabytes:,.0f}"]
+
+
+def _long_trial(count: int, visits: int) -> pd.DataFrame:
+    """A synthetic trial with five levels. At each visit after the first, 3% leave and have no more rows."""
+    rng = np.random.default_rng(1)
+    subject, visit = np.divmod(np.arange(count * visits), visits)
+    drug, age = subject % 2, rng.integers(20, 80, count)[subject]
+    latent = rng.normal(size=count)[subject] + rng.logistic(size=len(subject)) - drug + 0.01 * age
+    y = np.digitize(latent, [-2, -0.5, 0.5, 2])
+    rows = pd.DataFrame({"id": subject, "visit": visit + 1, "drug": drug, "age": age, "y": y})
+    return rows[visit < rng.geometric(0.03, count)[subject]]
+
+
+def _children_cpu_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 if __name__ == "__main__":
-    print_tables(__doc__, workers, replicates)
+    print_tables(__doc__, workers, replicates, subjects)

@@ -118,7 +118,7 @@ def _columns(node: ast.AST, names: Mapping[str, str]) -> list[str]:
         node.id = names.get(node.id, node.id)
         return [node.id]
     if isinstance(node, ast.Call):
-        children = [_method(node)[0], *node.args]
+        children: list[ast.AST] = [_method(node)[0], *node.args]
     elif isinstance(node, _SYNTAX):
         children = list(ast.iter_child_nodes(node))
     else:

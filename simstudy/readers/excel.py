@@ -76,7 +76,7 @@ def _with_computed_formulas(table: Table, wanted: Wanted, is_stale: bool, remark
                 f"{name} has a formula in {table.place(min(absent))} whose result was never computed. "
                 + _RECALCULATE
             )
-        elif results and (is_stale or (all_zero and list(results.values()).count(0) > FEW_FORMULAS)):
+        elif results and (is_stale or (all_zero and sum(r == 0 for r in results.values()) > FEW_FORMULAS)):
             cause = "the workbook asks to be recalculated" if is_stale else "all of them give 0"
             remarks.warning(
                 f"{name} has formulas, from {table.place(min(results))} on, whose stored results may be out "

@@ -45,7 +45,7 @@ def _iconv_name(encoding: str) -> str:
 
 
 def _read(
-    path: Path, kind: str, wanted: Wanted, member: str | None, options: Mapping[str, str], remarks: Remarks
+    path: Path, kind: str, wanted: Wanted, member: str | None, options: Mapping[str, Any], remarks: Remarks
 ) -> Table:
     import pyreadstat
 
@@ -69,7 +69,7 @@ def _read(
 
 
 def _data_set(
-    raw: bytes, wanted: Wanted, member: str | None, options: Mapping[str, str], remarks: Remarks
+    raw: bytes, wanted: Wanted, member: str | None, options: Mapping[str, Any], remarks: Remarks
 ) -> bytes:
     """A transport file with one data set. pyreadstat would read any further ones as rows of the first."""
     import pyreadstat
@@ -77,7 +77,8 @@ def _data_set(
     starts = [found.start() for found in _MEMBER.finditer(raw) if found.start() % _RECORD == 0]
     if len(starts) < 2 and member is None:
         return raw
-    contents, headers = {}, {}
+    contents: dict[str, bytes] = {}
+    headers = {}
     for start, stop in zip(starts, [*starts[1:], len(raw)], strict=True):
         content = raw[: starts[0]] + raw[start:stop]
         about = pyreadstat.read_xport(io.BytesIO(content), metadataonly=True, **options)[1]
@@ -95,7 +96,7 @@ def _data_set(
 
 
 def _sas_labels(
-    path: Path, formats: Mapping[str, str | None], options: Mapping[str, str], remarks: Remarks
+    path: Path, formats: Mapping[str, str | None], options: Mapping[str, Any], remarks: Remarks
 ) -> dict[str, Any]:
     """SAS keeps value labels in a catalogue. It is looked for beside the data file."""
     import pyreadstat

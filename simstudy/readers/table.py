@@ -171,8 +171,8 @@ def check_rows(count: int) -> None:
 
 
 def _positions(name: str, names: Sequence[str]) -> list[int]:
-    """By the exact name, or else whatever the case and spacing."""
-    for form in (str, text.tidy, text.folded):
+    """By the exact name, or else whatever the case, spacing and backticks."""
+    for form in (str, text.tidy, text.folded, lambda each: text.folded(each.strip("`"))):
         if found := [position for position, other in enumerate(names) if form(other) == form(name)]:
             return found
     return []

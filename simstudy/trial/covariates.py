@@ -36,7 +36,7 @@ def drop_incomplete(subjects: Subjects, names: Collection[str], remarks: Remarks
     used = complete_rows(columns, count)
     if len(used) == count:
         return subjects
-    noun = "subject" if subjects.row_word == "subject" else "row"
+    noun = subjects.noun
     gaps = {name: int(column.values.isna().sum()) for name, column in columns.items()}
     causes = listing((f"{name}: {gap:,}" for name, gap in gaps.items() if gap), 30)
     if len(used) == 0:

@@ -146,7 +146,6 @@ def prepare_trial(
     declared = checked_levels(levels)
     treatment = treatment_column(treatment, reference, responder, models[0].columns)
     layout = Layout(earlier=_as_list(earlier), **layout_settings)
-    layout.check()
 
     reader = _reader(name, models, declared, na, layout, sheet=sheet, encoding=encoding, decimal=decimal)
     remarks = reader.remarks
@@ -202,9 +201,9 @@ def prepare_trial(
     )
 
 
-def _as_list(earlier: Any) -> list[Any]:
+def _as_list(earlier: Any) -> list[Any] | None:
     if earlier is None:
-        return []
+        return None
     if isinstance(earlier, str):
         return [name.strip() for name in earlier.split(",") if name.strip()]
     return list(earlier) if isinstance(earlier, Iterable) else [earlier]
@@ -217,7 +216,7 @@ def _reader(
     if len(set(map(text.folded, responses))) < len(responses):
         raise SettingsError(
             f"{option('earlier')} must name each earlier visit once, and not the response; it has "
-            f"{listing(layout.earlier)}."
+            f"{listing(layout.earlier_columns)}."
         )
     uses = [use for model in models for use in model.uses.values()]
     names = list(dict.fromkeys(use.column for use in uses))
@@ -235,14 +234,17 @@ def _analysed(
     subjects: Subjects, models: Sequence[Predictors], treatment: str | None, fill: bool, remarks: Remarks
 ) -> Subjects:
     """The subjects with all their covariates, after filling in if that is asked for."""
-    subjects = covariates.with_binary_text_as_numbers(subjects, models)
     needed = list(subjects.covariates)
     if fill:  # an arm cannot be filled in
         treatment = treatment or named_like_treatment(models[0].columns)
         needed = [treatment] if treatment else []
+        if not treatment and any(column.values.hasnans for column in subjects.covariates.values()):
+            remarks.note(f"Name the arms' column with {option('treatment')}, so that no arm is filled in.")
     subjects = covariates.drop_incomplete(subjects, needed, remarks)
     covariates.warn_of_odd_values(subjects, models, remarks)
-    return covariates.fill(subjects, models, remarks) if fill else subjects
+    if fill:
+        subjects = covariates.fill(subjects, models, remarks)
+    return covariates.with_binary_text_as_numbers(subjects, models)
 
 
 def _coded_visits(

@@ -12,7 +12,6 @@ import keyword
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
@@ -28,10 +27,11 @@ MAX_TERMS = 200
 MAX_PRODUCTS = 50_000  # that expanding a formula may form, before duplicates are removed
 
 _QUOTED_NAME = re.compile(rf"`([^`]+)`|\bQ\(\s*({STRING})\s*\)|{STRING}")
+_R_NAMES = r"(?:as\.)?(?:factor|ordered)|relevel|as\.(?:character|numeric|integer)"
 _R_FUNCTION = re.compile(
-    r"(?<![\w.])(as\.factor|factor|as\.ordered|ordered|as\.character|relevel|as\.numeric|as\.integer)"
-    r"\(\s*(?:[\w.]+\(\s*)?([\w.]+)"
+    rf"(?<![\w.])({_R_NAMES})\(\s*(?:(?:{_R_NAMES}|C)\()?((?:[^(),]|\([^()]*\))+)"  # and its first argument
 )
+_RANDOM_EFFECT = re.compile(r"(?<!\w)\([^()|]*\|+\s*([\w.]+)[^()]*\)")
 _PLACEHOLDER = re.compile(r"_quoted(\d+)_")
 _NAMESPACES = ("np", "contr")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -173,36 +173,35 @@ def _predictors(terms: str, quoted: list[str], response: str, where: str) -> Pre
 
 def _parse(terms: str, quoted: list[str], where: str) -> SimpleFormula:
     written = _as_written(terms, quoted)
+    written = repr(written if len(written) <= 200 else written[:197] + "...")
     _refuse_r_functions(terms, quoted, where)
     try:
         tokens = list(tokenize(terms))
         if any(token.token == "." for token in tokens):
             raise DataError(f"Name the covariates in {where}: '.' would take in identifiers and dates too.")
-        for token, following in pairwise(tokens):
+        for token, following, power in zip(tokens, tokens[1:], tokens[2:], strict=False):
             if token.kind.value in ("name", "python") and following.token in ("^", "**"):
                 name = _as_written(token.token, quoted)
+                exponent = power.token if power.kind.value == "value" else 2
                 raise DataError(
-                    f"In {where}, a power of {name} would mean {name} itself. Write I({name}**2)."
+                    f"In {where}, a power of {name} would mean {name} itself. Write I({name}**{exponent})."
                 )
         if _products(DefaultFormulaParser().get_ast(terms)) > MAX_PRODUCTS:
             raise DataError(f"There are too many interactions in {where}: the limit is {MAX_TERMS} terms.")
         parsed = Formula(terms)
-    except (DataError, RecursionError):
+    except (DataError, RecursionError, MemoryError):
         raise
     except Exception as error:  # formulaic lets SyntaxError and others through
-        if random := re.search(r"\([^()|]*\|+\s*([\w.]+)[^()]*\)", terms):
-            raise DataError(
-                f"Cannot use {_as_written(random[0], quoted)} in {where}: the model has no random effects. "
-                f"For a fixed effect of each group, write C({_as_written(random[1], quoted)})."
-            ) from None
+        _refuse_random_effects(terms, quoted, where)
         cause = _as_written(str(error).partition("\n")[0].rstrip("."), quoted)
         raise DataError(
-            f"Cannot understand {written!r} in {where}: {cause}. "
+            f"Cannot understand {written} in {where}: {cause}. "
             "A name with spaces or signs in it needs backticks, as in `body weight`."
         ) from None
     if not isinstance(parsed, SimpleFormula):
+        _refuse_random_effects(terms, quoted, where)
         raise DataError(
-            f"Cannot use {written!r} in {where}: it must be one sum of terms, with no | or second ~."
+            f"Cannot use {written} in {where}: it must be one sum of terms, with no | or second ~."
         )
     if len(parsed) > MAX_TERMS + 1:
         raise DataError(f"There are {len(parsed) - 1:,} terms in {where}, and the limit is {MAX_TERMS}.")
@@ -211,11 +210,19 @@ def _parse(terms: str, quoted: list[str], where: str) -> SimpleFormula:
     return parsed
 
 
+def _refuse_random_effects(terms: str, quoted: list[str], where: str) -> None:
+    if found := _RANDOM_EFFECT.search(terms):
+        raise DataError(
+            f"Cannot use {_as_written(found[0], quoted)} in {where}: the model has no random effects. "
+            f"For a fixed effect of each group, write C({_as_written(found[1], quoted)})."
+        ) from None
+
+
 def _refuse_r_functions(terms: str, quoted: list[str], where: str) -> None:
     found = _R_FUNCTION.search(re.sub(STRING, lambda string: " " * len(string[0]), terms))
     if not found:
         return
-    function, column = found[1], _as_written(found[2], quoted)
+    function, column = found[1], _as_written(terms[slice(*found.span(2))].strip(), quoted)
     reference = re.match(rf"\)?\s*,\s*(?:ref\s*=\s*)?({STRING}|\d+)", terms[found.end() :])
     if function in ("as.numeric", "as.integer"):
         advice = f"For a column's numbers, write I({column})."

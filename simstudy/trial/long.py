@@ -36,6 +36,12 @@ def read_long(data: Any, layout: Layout, reader: Reader) -> Subjects:
     index = ids[members]
     if roster is not None:
         _check_roster(roster, layout, ids)
+        absent = len(members) - rows.frame[SUBJECT].nunique()
+        if absent and (unknown := [name for name in reader.covariates if name not in roster.frame]):
+            reader.remarks.warning(
+                f"{option('subjects')} has no column {listing(unknown)}, which is therefore missing for the "
+                f"{counted(absent, 'subject')} without a row in the data. Use a column that it has."
+            )
     elif layout.visit:
         reader.remarks.note(
             f"The trial is taken to be the {counted(len(index), 'subject')} with a row. If others have none, "
@@ -105,7 +111,7 @@ def _select(
         _warn_of_unlisted(rows, roster, ids, reader.remarks)
         of_subjects = [each for each in conditions if all(name in roster.frame for name in each.columns)]
         conditions = [each for each in conditions if each not in of_subjects]
-        roster = roster.filter(reader.meets(of_subjects, roster, {}))
+        roster = reader.select(roster, of_subjects, noun="subject")
         rows = rows.filter(np.isin(_subject(rows), np.append(_subject(roster), -1)))
         roster_row = np.full(len(ids) + 1, -1)
         roster_row[_subject(roster)] = np.arange(len(roster.frame))
@@ -113,19 +119,15 @@ def _select(
             joined[name] = reader.auxiliary(roster, name).take(roster_row[_subject(rows)])
     if rows.frame.empty:
         raise DataError(f"None of the subjects that meet {option('where')} has a row in the data.")
-    kept = rows.filter(reader.meets(conditions, rows, joined))
+    kept = reader.select(rows, conditions, joined)
     lost = np.setdiff1d(_subject(rows), np.append(_subject(kept), -1))
     if len(lost):
         who = f"No row of {counted(len(lost), 'subject')} ({listing(ids[lost], 3)}) meets {option('where')}"
         if roster is None:
-            reader.remarks.warning(
-                f"{who}, so they were left out. To count them as missing, list everybody with --subjects."
-            )
+            fate = "were left out. To count them as missing, list everybody with --subjects"
         else:
-            reader.remarks.warning(
-                f"{who}, so they count as missing. To leave them out, put the condition on a column of "
-                "--subjects."
-            )
+            fate = "count as missing. To leave them out, put the condition on a column of --subjects"
+        reader.remarks.warning(f"{who}, so they {fate}.")
     return kept, roster
 
 
@@ -208,8 +210,11 @@ def _responses(
         )
     if len(derived):
         rows = rows.filter(~np.isin(np.arange(len(rows.frame)), derived.index))
-        reader.remarks.note(
-            f"Left out {counted(len(derived), 'row')} that DTYPE marks as imputed "
+        # A summary may be all that --where has kept of a visit that did take place.
+        has_summaries = derived.str.upper().isin(["AVERAGE", "MAXIMUM", "MINIMUM"]).any()
+        tell = reader.remarks.warning if has_summaries else reader.remarks.note
+        tell(
+            f"Left out {counted(len(derived), 'row')} that DTYPE marks as imputed or derived "
             f"({listing(sorted(derived.unique()))}), which are not observations."
         )
     names: tuple[str, ...] = ()
@@ -224,10 +229,8 @@ def _responses(
 
     response, *earlier = reader.codes.responses
     if earlier:
-        return [reader.column(rows, name).take(source[0]) for name in (*earlier, response)], (
-            *earlier,
-            response,
-        )
+        names = (*earlier, response)
+        return [reader.column(rows, name).take(source[0]) for name in names], names
     column = reader.column(rows, response)
     return [column.take(at_visit) for at_visit in source], names
 

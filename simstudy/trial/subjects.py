@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import DataError, SettingsError
-from simstudy.model.arrays import Bools, Ints
+from simstudy.model.arrays import Ints
 from simstudy.readers import text
 from simstudy.readers.codes import MissingCodes
 from simstudy.readers.columns import Cleaner, Column
 from simstudy.readers.condition import Condition, parse_conditions
 from simstudy.readers.reading import read_table
 from simstudy.readers.table import MAX_ROWS, Table, Wanted
-from simstudy.remarks import Place, Remarks, counted, option, shown
+from simstudy.remarks import Place, Remarks, counted, listing, option, quoted, shown
 from simstudy.trial import clues
 
 MAX_VISITS = 50
@@ -33,10 +33,10 @@ class Layout:
     at: Any = None
     subjects: Any = None
     where: str | None = None
-    earlier: Sequence[Any] = ()
+    earlier: Sequence[Any] | None = None
     weights: str | None = None
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
         for name in ("id", "visit", "weights"):
             if not isinstance(column := getattr(self, name), str | None):
                 raise SettingsError(f"{option(name)} must be a column's name, not {type(column).__name__}.")
@@ -47,7 +47,7 @@ class Layout:
         ):
             if getattr(self, name) is not None and getattr(self, needed) is None:
                 raise SettingsError(f"{option(name)} needs {option(needed)}, {meaning}.")
-        if len(self.earlier) >= MAX_VISITS:
+        if self.earlier and len(self.earlier) >= MAX_VISITS:
             raise SettingsError(
                 f"{option('earlier')} has {len(self.earlier)} visits, and the limit is {MAX_VISITS - 1}."
             )
@@ -55,7 +55,7 @@ class Layout:
     @property
     def earlier_columns(self) -> list[str]:
         """In long data `earlier` names visits, and not columns."""
-        return [] if self.visit else [str(name) for name in self.earlier]
+        return [] if self.visit else [str(name) for name in self.earlier or ()]
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,13 @@ class Subjects:
     visits: tuple[str, ...]  # their names; none if the data say nothing of visits
     index: pd.Index
     row_word: str  # what the index counts
+    noun: str = "subject"  # what a message calls one of them
 
     def __len__(self) -> int:
         return len(self.index)
 
     def place(self, position: int) -> str:
-        return Table(pd.DataFrame(index=self.index), self.row_word).place(position)
+        return f"{self.row_word} {quoted(self.index[position])}"
 
     def take(self, rows: Ints) -> Subjects:
         covariates = {name: column.take(rows) for name, column in self.covariates.items()}
@@ -103,11 +104,10 @@ class Reader:
         cleaner = Cleaner(table, self.codes, self.remarks, self.decimal)
         column = cleaner.column(name, self.spellings[name], may_mix=name in self.may_mix)
         if name in table.order_lost and name in self.codes.responses and name not in self.may_mix:
-            values = ",".join(map(shown, sorted(column.distinct())))
             raise DataError(
                 f"{name} was saved as an ordered categorical, but the Parquet file does not record the order "
-                f"of its levels. List them from lowest to highest, as in --levels {values} (levels= in "
-                "Python)."
+                f"of its levels ({listing(column.distinct(), 20)}). List them in that order, lowest first, "
+                f"with {option('levels')}."
             )
         return column
 
@@ -119,9 +119,15 @@ class Reader:
         codes = self.codes if name in self.spellings else MissingCodes((), {})
         return Cleaner(table, codes, Remarks(), self.decimal).column(name, may_mix=True)
 
-    def meets(self, conditions: Sequence[Condition], table: Table, joined: Mapping[str, Column]) -> Bools:
-        """Which rows meet all the conditions. `joined` holds their columns from another table."""
-        columns = dict(joined)
+    def select(
+        self,
+        table: Table,
+        conditions: Sequence[Condition],
+        joined: Mapping[str, Column] | None = None,
+        noun: str = "row",
+    ) -> Table:
+        """The rows that meet all the conditions. `joined` holds their columns from another table."""
+        columns, response = dict(joined or {}), self.codes.responses[0]
         keep = np.ones(len(table.frame), dtype=bool)
         for condition in conditions:
             columns.update({n: self.auxiliary(table, n) for n in condition.columns if n not in columns})
@@ -129,8 +135,10 @@ class Reader:
         if not keep.any():
             raise DataError(" ".join([f"No row meets {option('where')}.", *self.remarks.warnings]))
         if conditions:
-            self.remarks.note(f"--where keeps {keep.sum():,} of {counted(len(keep), 'row')}.")
-        return keep
+            self.remarks.note(f"--where keeps {keep.sum():,} of {counted(len(keep), noun)}.")
+        if text.find_name(response, list(columns)) and not keep.all():
+            self.remarks.warning(f"{option('where')} selects by {response}, which can bias every method.")
+        return table.filter(keep)
 
 
 def read_wide(data: Any, layout: Layout, reader: Reader) -> Subjects:
@@ -141,11 +149,7 @@ def read_wide(data: Any, layout: Layout, reader: Reader) -> Subjects:
     analysed = [response, *reader.covariates, *earlier]
     weights = [layout.weights] if layout.weights else []
     table = reader.table(data, Wanted([*analysed, *weights, *selecting], is_clue=clues.is_clue))
-    table = table.filter(reader.meets(conditions, table, {}))
-    if text.find_name(response, selecting):
-        reader.remarks.warning(
-            f"{option('where')} selects subjects by their {response}, which can bias every method."
-        )
+    table = reader.select(table, conditions)
     clues.warn_of_layout(table, analysed, bool(weights), reader.remarks)
     subjects = Subjects(
         {name: reader.column(table, name) for name in reader.covariates},
@@ -153,6 +157,7 @@ def read_wide(data: Any, layout: Layout, reader: Reader) -> Subjects:
         (*earlier, response) if earlier else (),
         table.frame.index,
         table.row_word,
+        "subject" if weights else "row",
     )
     if layout.weights:
         return repeated(subjects, reader.auxiliary(table, layout.weights), reader.remarks)
@@ -162,9 +167,7 @@ def read_wide(data: Any, layout: Layout, reader: Reader) -> Subjects:
 def repeated(subjects: Subjects, weights: Column, remarks: Remarks) -> Subjects:
     """Each row as many times as its count."""
     counts = _counts(weights, subjects.place)
-    remarks.note(
-        f"By {weights.name}, the {counted(len(subjects), 'row')} stand for {counts.sum():,} subjects."
-    )
+    remarks.note(f"The counts in {weights.name} add up to {counted(int(counts.sum()), 'subject')}.")
     return subjects.take(np.repeat(np.arange(len(subjects)), counts))
 
 

@@ -29,7 +29,7 @@ def number_visits(column: Column, layout: Layout, remarks: Remarks) -> tuple[Int
         raise DataError(f"Say which visit to analyse with {option('at')}. {column.name} has: {listed}.")
     at = _find(column, layout.at, "at")
     order = _time_order(column, names)
-    if layout.earlier:
+    if layout.earlier is not None:
         visits = [*(_find(column, visit, "earlier") for visit in layout.earlier), at]
         if len(set(visits)) < len(visits) or (order and visits != sorted(visits, key=order.index)):
             raise DataError(f"{option('earlier')} must list visits before {names[at]}, in time order.")
@@ -71,8 +71,14 @@ def _find(column: Column, given: Any, setting: str) -> Any:
 
 def _time_order(column: Column, names: Mapping[Any, str]) -> list[Any] | None:
     """The column's values in time order, or None if that is in doubt."""
+    by_name = _order_of_names(names)
     if column.is_numeric or column.values.cat.ordered or len(names) == 1:
-        return list(names)
+        # Stata's `encode`, and pandas by default, put "Week 16" before "Week 8".
+        return list(names) if by_name in (None, list(names)) else None
+    return by_name
+
+
+def _order_of_names(names: Mapping[Any, str]) -> list[Any] | None:
     times, before, patterns = {}, {}, set()
     for visit, name in names.items():
         word = text.folded(name)

@@ -137,3 +137,47 @@ def test_a_formula_that_cannot_be_used(frame, formula, message):
 def test_the_response_cannot_enter_the_missingness_model_another_way(frame):
     with pytest.raises(DataError, match="drug:y in missing uses the response"):
         prepare_trial("y ~ drug", frame, missing="drug * y")
+
+
+@pytest.mark.parametrize(
+    ("term", "cause", "fix"),
+    [
+        ("(1|site)", "no random effects", "C(site)"),
+        ("(1 + age || site)", "no random effects", "C(site)"),
+        ("(1 | `the site`/drug)", "no random effects", "C(`the site`)"),
+        ("as.factor(drug)", "R's spelling", "C(drug)"),
+        ("factor(site, levels = c('west', 'north'))", "Treatment()", "C(site)"),
+        ("factor(age > 50)", "R's spelling", "C(age > 50)"),
+        ("as.factor(np.round(age / 20))", "R's spelling", "C(np.round(age / 20))"),
+        ("ordered(`the site`)", "R's spelling", "C(`the site`)"),
+        ("relevel(factor(site), ref = 'west')", "R's spelling", "C(site, Treatment('west'))"),
+        ('relevel(as.factor(drug), "1")', "R's spelling", 'C(drug, Treatment("1"))'),
+        ("as.numeric(as.character(age))", "R's spelling", "I(age)"),
+        ("age^3", "would mean age itself", "I(age**3)"),
+        ("10:age", "would scale a term", "I(10 * age)"),
+    ],
+)
+@pytest.mark.parametrize("before", ["", "x + "])
+def test_the_fix_that_a_message_suggests_works(frame, before, term, cause, fix):
+    frame["the site"] = frame.site
+    with pytest.raises(DataError) as error:
+        prepare_trial(f"y ~ {before}{term}", frame)
+    assert cause in str(error.value) and str(error.value).endswith(f" {fix}.")
+    assert len(prepare_trial(f"y ~ {before}{fix}", frame).outcome.terms) > bool(before)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("x + " * 3000 + "x", "at most 10,000 characters"),
+        ("I(" + "(" * 2000 + "x" + ")" * 2001, "nested too deeply|Cannot understand"),
+        ("I(" + "-" * 9000 + "x)", "nested too deeply|Cannot understand"),
+        (" * ".join(f"x{i}" for i in range(30)), "too many interactions"),
+    ],
+    ids=["length", "brackets", "signs", "products"],
+)
+def test_the_limits_on_a_formula(frame, terms, message):
+    for formula, missing in ((f"y ~ {terms}", None), ("y ~ x", terms)):
+        with pytest.raises(DataError, match=message) as error:
+            prepare_trial(formula, frame, missing=missing)
+        assert len(str(error.value)) < 400
