@@ -10,13 +10,14 @@ run: .venv/installed
 
 # The kernels are compiled first, so that the test processes do not each compile them.
 test: .venv/installed-dev
-	$(BIN)/python -c "from simstudy.estimators.methods import prepare; prepare(['mi'])"
+	$(BIN)/python -c "from simstudy.estimators.methods import METHODS, prepare; prepare(METHODS)"
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(PYTEST_ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 results: .venv/installed
 	$(BIN)/python scripts/update_results.py

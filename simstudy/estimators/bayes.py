@@ -55,4 +55,6 @@ METHOD = Method(
     cost=10,
     models_missingness=True,
     uses_path=True,
+    description="averages EM's model over α_y, under a normal prior. It gives the posterior's mean, SD and "
+    "95% interval, and p is twice the smaller tail.",
 )

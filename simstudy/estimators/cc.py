@@ -13,4 +13,11 @@ def fit(samples: CheckedSamples, streams: Streams) -> Fits:
     return wald_fits(maximise(samples), samples.blocks)
 
 
-METHOD = Method("cc", "CC", fit, cost=0.2)
+METHOD = Method(
+    "cc",
+    "CC",
+    fit,
+    cost=0.2,
+    maximises_likelihood=True,
+    description="fits the subjects with an observed response, and assumes missing at random.",
+)

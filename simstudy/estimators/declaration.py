@@ -89,6 +89,9 @@ class Method:
     models_missingness: bool = False  # its fits hold the missingness model's parameters too
     uses_path: bool = False  # it rests on the path over α_y
     uses_arms: bool = False  # it reads `Sample.arms`
+    maximises_likelihood: bool = False  # with no penalty, and with Wald's intervals
+    penalised: bool = False  # its estimates stay finite under separation
+    description: str = ""  # for a trial's report, where it follows the label
 
     @property
     def imputes(self) -> bool:

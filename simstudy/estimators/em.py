@@ -31,4 +31,13 @@ def fit(
     return wald_fits(output, samples.blocks)
 
 
-METHOD = Method("em", "EM", fit, {"solver": Choice(("newton", "plain"))}, models_missingness=True)
+METHOD = Method(
+    "em",
+    "EM",
+    fit,
+    {"solver": Choice(("newton", "plain"))},
+    models_missingness=True,
+    maximises_likelihood=True,
+    description="fits both models together by maximum likelihood, so missingness may depend on the unseen "
+    "response. Its Wald intervals describe one mode only.",
+)

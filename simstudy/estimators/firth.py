@@ -48,4 +48,12 @@ def fit(samples: CheckedSamples, streams: Streams) -> Fits:
     return wald_fits(second, blocks)
 
 
-METHOD = Method("firth", "Firth", fit, cost=3, models_missingness=True)
+METHOD = Method(
+    "firth",
+    "Firth",
+    fit,
+    cost=3,
+    models_missingness=True,
+    penalised=True,
+    description="is EM's model with a correction for small-sample bias.",
+)

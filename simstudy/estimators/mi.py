@@ -52,4 +52,5 @@ METHOD = Method(
     fit,
     {"imputations": IMPUTATIONS, "donors": DONORS},
     kernels=(SOLVER, "simstudy.kernels.matching:match_samples"),
+    description="imputes by predictive mean matching, and assumes missing at random.",
 )

@@ -134,5 +134,12 @@ def fit(samples: CheckedSamples, streams: Streams, imputations: int) -> Fits:
 
 
 METHOD = Method(
-    "mi_forest", "MI forest", fit, {"imputations": IMPUTATIONS}, version=2, load=import_miceforest, cost=500
+    "mi_forest",
+    "MI forest",
+    fit,
+    {"imputations": IMPUTATIONS},
+    version=2,
+    load=import_miceforest,
+    cost=500,
+    description="imputes by random forests, and assumes missing at random.",
 )

@@ -203,4 +203,5 @@ METHOD: Method = _Declaration(
     kernels=(SOLVER, KERNEL),
     cost=2.0,
     uses_arms=True,
+    description="imputes from proportional-odds models on the covariates and any earlier visits.",
 )

@@ -34,4 +34,6 @@ METHOD = Method(
     cost=7,
     models_missingness=True,
     uses_path=True,
+    description="reports the highest point of EM's likelihood, with likelihood-ratio intervals that allow "
+    "for every α_y that the data do not reject.",
 )
