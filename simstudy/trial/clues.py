@@ -38,6 +38,8 @@ def named(table: Table, pattern: str | re.Pattern[str]) -> list[str]:
 def words(table: Table, name: str) -> pd.Series:
     """A column as tidy text, indexed by position, with NaN where it is missing."""
     cells = table.frame[name].reset_index(drop=True).astype(object)
+    if labels := table.labels.get(name):
+        cells = cells.map(lambda code: labels.get(code, code))
     written = cells.astype(str).mask(cells.isna())
     tidied = {w: text.tidy(w) for w in written.dropna().unique() if text.folded(w) not in text.MISSING_WORDS}
     return written.map(tidied)

@@ -108,7 +108,9 @@ def _warn_of_misspellings(column: Column, place: Place, remarks: Remarks) -> Non
     for i, level in enumerate(levels):
         for other in levels[:i]:
             is_rare = counts[level] * RARER <= counts[other]
-            if _letters(level) == _letters(other) or (is_rare and _is_misspelling(level, other)):
+            is_annotated = counts[level] == 1 and re.search(rf"(?<!\w){re.escape(other)}(?!\w)", level)
+            is_mistyped = is_rare and (is_annotated or _is_misspelling(level, other))
+            if is_mistyped or _letters(level) == _letters(other):
                 remarks.warning(
                     f"{column.name} has {quoted(level)} in {place(int((column.values == level).argmax()))} "
                     f"({counted(counts[level], 'row')} in all), which resembles {quoted(other)} but was "

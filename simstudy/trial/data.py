@@ -147,7 +147,10 @@ def prepare_trial(
     treatment = treatment_column(treatment, reference, responder, models[0].columns)
     layout = Layout(earlier=_as_list(earlier), **layout_settings)
 
-    reader = _reader(name, models, declared, na, layout, sheet=sheet, encoding=encoding, decimal=decimal)
+    expected = [word for word in (reference, layout.at) if isinstance(word, str)]
+    reader = _reader(
+        name, models, declared, na, layout, sheet=sheet, encoding=encoding, decimal=decimal, expected=expected
+    )
     remarks = reader.remarks
     everybody = read_long(data, layout, reader) if layout.id else read_wide(data, layout, reader)
     reader.codes.warn_of_unmatched(remarks)

@@ -93,9 +93,10 @@ class Reader:
     sheet: str | None
     encoding: str | None
     decimal: str | None
+    expected: Sequence[str]  # other words that the user expects in the file, which tell code pages apart
 
     def table(self, data: Any, wanted: Wanted) -> Table:
-        words = [word for words in self.spellings.values() for word in words]
+        words = [*self.expected, *(word for words in self.spellings.values() for word in words)]
         return read_table(
             data, wanted, self.remarks, spellings=words, sheet=self.sheet, encoding=self.encoding
         )

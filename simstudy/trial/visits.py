@@ -24,6 +24,8 @@ _BEFORE_TREATMENT = {"screening": -2, "baseline": -1}
 def number_visits(column: Column, layout: Layout, remarks: Remarks) -> tuple[Ints, tuple[str, ...]]:
     """Each row's place among the visits up to the analysed one, or −1; and the names of those visits."""
     names = column.names()
+    if not names:
+        raise DataError(f"{column.name} is missing in every row. Check {option('visit')}.")
     listed = listing(names.values(), 20, quote=True)
     if layout.at is None:
         raise DataError(f"Say which visit to analyse with {option('at')}. {column.name} has: {listed}.")

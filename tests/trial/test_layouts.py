@@ -153,6 +153,11 @@ def test_visits_coded_in_alphabetical_order_are_in_doubt(tmp_path):
         assert_holds(read(data, at="Week 16", earlier="Week 2,Week 8"))
 
 
+def test_the_named_visit_tells_the_code_page(tmp_path):
+    named(["第2周", "第8周", "第16周"]).to_csv(tmp_path / "trial.csv", index=False, encoding="gbk")
+    assert_holds(read(tmp_path / "trial.csv", at="第16周"))
+
+
 def test_later_visits_are_not_used():
     trial = read(EVERY_ROW, at=8)
     assert trial.sample.y.tolist() == WIDE.y8.fillna(-1).tolist() and trial.visits == ("2", "8")
@@ -174,6 +179,7 @@ MANY_VISITS = pd.concat([SUBJECTS.assign(week=week, y=WIDE.y) for week in range(
     [
         (LONG, {"at": None}, "Say which visit.*'2', '8', '16'"),
         (LONG, {"at": 24}, "no row has that week"),
+        (LONG.assign(week=np.nan), {}, "week is missing in every row"),
         (LONG, {"id": None}, "--visit .* needs --id"),
         (LONG, {"visit": None, "at": None}, "id repeats.*--visit"),
         (LONG, {"earlier": [8, 2]}, "in time order"),

@@ -130,10 +130,10 @@ def test_labelled_text_codes_are_ordered_by_code(tmp_path):
     np.testing.assert_array_equal(trial.sample.x[:, 0], frame.arm == "B")
 
 
-@pytest.mark.parametrize("typed", ["plcebo", "palcebo", "placeboo", "plac", "pla cebo"])
+@pytest.mark.parametrize("typed", ["plcebo", "palcebo", "placeboo", "plac", "pla cebo", "placebo (late)"])
 def test_a_mistyped_level_is_pointed_out(typed):
     frame = CLEAN.assign(arm=CLEAN.arm.mask(CLEAN.index == 4, typed))
-    assert re.search(f"'{typed}' in row 4 .*resembles 'placebo'", warnings_of(frame))
+    assert re.search(f"'{re.escape(typed)}' in row 4 .*resembles 'placebo'", warnings_of(frame))
 
 
 @pytest.mark.parametrize(
@@ -149,6 +149,17 @@ def test_a_row_per_visit_is_pointed_out_in_every_kind_of_file(stored, kind):
     said = warnings_of(stored(frame, kind))
     assert "id repeats: 60 rows hold 30 subjects" in said and "--id id with --visit and --at" in said
     assert "DTYPE marks 3 rows" in said
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_long_data_are_read_from_every_kind_of_file(stored, kind):
+    last = CLEAN.assign(week="Week 12", DTYPE=np.where(CLEAN.score.isna(), "LOCF", "")).fillna(1)
+    rows = pd.concat([last, last.assign(week="Week 4", DTYPE="", score=2)], ignore_index=True)
+    if kind == "dta":  # as labelled codes
+        rows["DTYPE"] = rows.DTYPE.replace("", " ").astype("category")
+    trial = prepare_trial(FORMULA, stored(rows, kind), id="id", visit="week", at="Week 12", subjects=CLEAN)
+    assert_holds(trial)
+    assert trial.sample.earlier.tolist() == [[2]] * ROWS
 
 
 @pytest.mark.parametrize("name", ["id", "USUBJID", "PATIENT", "subject_no", "Patient ID", "SubjID", "pid"])
