@@ -11,19 +11,23 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
+from itertools import accumulate
 from math import ceil, sqrt
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.style
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.path import Path as Outline
 from matplotlib.text import Text
-from matplotlib.textpath import text_to_path
+from matplotlib.textpath import TextPath, text_to_path
+from matplotlib.transforms import Affine2D
 from PIL import Image, PngImagePlugin
 
 from simstudy.files import FIGURE_MARK, atomic_write
@@ -33,9 +37,11 @@ from simstudy.report.methods import Look
 WIDTH = 7.2  # inches: two columns of a journal
 PRINT_DPI, SCREEN_DPI = 300, 200
 TEXT, TITLE, TICK, NOTE = 8.0, 8.5, 7.0, 6.5  # font sizes
+CAP_HEIGHT = 0.73  # of capitals and digits, as a share of the font's size
 GUIDE: Look = {"color": "0.45", "linewidth": 0.7, "zorder": 1}
 _MOST_PIXELS = 14e6
 _EDGE, _RIGHT = 0.06, 0.2  # inches: around the text, and beside the last panel
+_KEY_LINE, _KEY_ROOM = 0.31, 0.55  # inches: the sample of a line, and that with the spaces around it
 
 _STYLE = {
     "font.size": TEXT,
@@ -59,12 +65,37 @@ _STYLE = {
     "legend.frameon": False,
     "text.hinting": "no_hinting",  # so that text is as wide as it was measured, at any resolution
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "ps.fonttype": 42,  # matplotlib 3.11 reads it for a PDF too, and would embed the font twice
 }
 
 
 class Place(NamedTuple):
     box: tuple[float, float, float, float]  # left, bottom, width and height, as shares of the figure's
     title: str  # wrapped and escaped
+
+
+class Label(Text):
+    """Black text on a baseline, which a PNG gets from an outline that is made only once.
+
+    Titles, keys and tick labels repeat, and laying each out anew would take half of a figure's time.
+    """
+
+    def draw(self, renderer: RendererBase) -> None:
+        if not isinstance(renderer, RendererAgg) or "\n" in self.get_text():
+            return super().draw(renderer)
+        outline = _outline(self.get_text(), self.get_fontsize(), self.get_horizontalalignment())
+        x, y = self.get_transform().transform(self.get_position())
+        pen = renderer.new_gc()
+        pen.set_linewidth(0)
+        pen.set_snap(False)
+        renderer.draw_path(pen, outline, Affine2D().scale(renderer.dpi / 72).translate(x, y), (0, 0, 0))
+
+
+@lru_cache(maxsize=1000)
+def _outline(text: str, size: float, alignment: str) -> Outline:
+    share = {"left": 0.0, "center": 0.5, "right": 1.0}[alignment]
+    shift = share * 72 * text_width(text.replace(r"\$", "$"), size)
+    return TextPath((-shift, 0), text, size)
 
 
 def text_width(text: str, size: float = TEXT) -> float:
@@ -122,13 +153,12 @@ def layout(
     x_label = wrap(x_label, WIDTH - left - _RIGHT)
     note = wrap(note, WIDTH - 3 * _EDGE, NOTE)
     labels = [wrap(label, 2.6) for label, _ in key]
-    key_columns = _key_columns(labels)
+    key_rows = _key_rows(labels)
+    key_height = max(map(text_height, labels), default=0) + 0.06
 
     # Heights are measured from the top, since the whole height is known only at the end.
     below_warning = 0.24 if warning else 0.0
-    below_key = (
-        below_warning + 0.1 + ceil(len(key) / key_columns) * (max(map(text_height, labels), default=0) + 0.06)
-    )
+    below_key = below_warning + 0.1 + len(key_rows) * key_height
     depth, bottoms = below_key, []
     for row in range(rows):
         depth += 0.06 + max(text_height(t, title_size) for t in titles[row * columns : (row + 1) * columns])
@@ -146,8 +176,10 @@ def layout(
     write(_EDGE, (bottoms[0] - height + bottoms[-1]) / 2, y_label, rotation=90, va="center", ma="center")
     write((left + WIDTH - _RIGHT) / 2, depth - 0.02, x_label, ha="center", va="top")
     write(_EDGE, full - _EDGE, note, fontsize=NOTE, color="0.3", va="bottom")
-    if key:
-        _add_key(figure, labels, [look for _, look in key], key_columns, 1 - below_warning / full)
+    entries = zip(labels, (look for _, look in key), strict=True)
+    for row, starts in enumerate(key_rows):
+        for x, (label, look) in zip(starts, entries, strict=False):
+            _add_key_entry(figure, x, full - below_warning - 0.05 - (row + 0.5) * key_height, label, look)
     places = []
     for position, title in enumerate(titles):
         row, column = divmod(position, columns)
@@ -164,25 +196,22 @@ def panels(titles: Sequence[str], columns: int, **options: Any) -> tuple[Figure,
     return figure, figure.axes
 
 
-def _key_columns(labels: Sequence[str]) -> int:
-    widths = [text_width(label) + 0.55 for label in labels]  # with the sample of the line, and the spaces
-    return max(1, len(labels)) if sum(widths) <= WIDTH else int(WIDTH // max(widths))
+def _key_rows(labels: Sequence[str]) -> list[list[float]]:
+    """Where each entry of the key starts, in inches: in one centred row, or else in columns of one width."""
+    widths = [text_width(label) + _KEY_ROOM for label in labels]
+    if sum(widths) > WIDTH:
+        widths = [max(widths)] * int(WIDTH // max(widths))
+    starts = list(accumulate(widths, initial=(WIDTH - sum(widths)) / 2 + 0.09))[:-1]
+    return [starts] * ceil(len(labels) / len(starts)) if labels else []
 
 
-def _add_key(figure: Figure, labels: Sequence[str], looks: Sequence[Look], columns: int, top: float) -> None:
-    legend = figure.legend(
-        [Line2D([], [], **look) for look in looks],
-        ["."] * len(labels),
-        loc="upper center",
-        bbox_to_anchor=(0.5, top),
-        ncols=columns,
-        handlelength=2.8,
-        columnspacing=1.4,
-        handletextpad=0.5,
-    )
-    # Set afterwards, because matplotlib drops a label that starts with an underscore.
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
+def _add_key_entry(figure: Figure, x: float, y: float, label: str, look: Look) -> None:
+    """A legend would lay out its labels several times. `x` and `y` are inches from the lower left corner."""
+    height = figure.get_figheight()
+    ends = [(x + share * _KEY_LINE) / WIDTH for share in (0, 0.5, 1)]
+    figure.add_artist(Line2D(ends, [y / height] * 3, markevery=[1], **look))
+    baseline = y - CAP_HEIGHT * TEXT / 144 - (text_height(label) - text_height("one line")) / 2
+    figure.add_artist(Label((x + _KEY_LINE + 0.06) / WIDTH, baseline / height, label))
 
 
 def say(figure: Figure, box: Sequence[float], text: str) -> None:

@@ -7,26 +7,21 @@ limits and ticks, and puts plain lines and text on the figure. Use `canvas.panel
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import lru_cache
 from math import floor, log10
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.backend_bases import RendererBase
-from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.path import Path
-from matplotlib.text import Text
-from matplotlib.textpath import TextPath
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import Affine2D, Bbox, BboxTransform, TransformedBbox
+from matplotlib.transforms import Bbox, BboxTransform, TransformedBbox
 from numpy.typing import ArrayLike
 
 from simstudy.report import canvas
+from simstudy.report.canvas import Label
 
 _TICK_LENGTH, _LABEL_PAD, _TITLE_PAD = 2.5 / 72, 5.5 / 72, 4 / 72  # inches
-_DIGIT_HEIGHT = 0.73 * canvas.TICK / 72  # inches
+_DIGIT_HEIGHT = canvas.CAP_HEIGHT * canvas.TICK / 72  # inches
 _SPACE = 0.04  # inches between two labels
 
 
@@ -59,29 +54,6 @@ def _uncrowded(axis: Axis, inches: float) -> dict[float, str]:
         if centre - half >= -_SPACE and centre + half <= free_up_to:
             kept[value], free_up_to = label, centre - half - _SPACE
     return kept
-
-
-class Label(Text):
-    """Black text on a baseline, which a PNG gets from an outline that is made only once.
-
-    Titles and tick labels repeat, and laying each out anew would take half of a figure's time.
-    """
-
-    def draw(self, renderer: RendererBase) -> None:
-        if not isinstance(renderer, RendererAgg) or "\n" in self.get_text():
-            return super().draw(renderer)
-        outline = _outline(self.get_text(), self.get_fontsize(), self.get_horizontalalignment())
-        x, y = self.get_transform().transform(self.get_position())
-        pen = renderer.new_gc()
-        pen.set_linewidth(0)
-        pen.set_snap(False)
-        renderer.draw_path(pen, outline, Affine2D().scale(renderer.dpi / 72).translate(x, y), (0, 0, 0))
-
-
-@lru_cache(maxsize=1000)
-def _outline(text: str, size: float, alignment: str) -> Path:
-    shift = {"center": 0.5, "right": 1.0}[alignment] * 72 * canvas.text_width(text.replace(r"\$", "$"), size)
-    return TextPath((-shift, 0), text, size)
 
 
 def add_title(figure: Figure, place: canvas.Place, size: float = canvas.TITLE) -> None:

@@ -16,7 +16,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from simstudy.report import canvas
-from simstudy.report.line_panel import Label
+from simstudy.report.canvas import Label
 
 TRUTH = {"intercept1": 1.0, "x1": -1.0}
 BIASES = {"whole": 0.0, "cc": 0.8, "em": 0.05, "mi": 0.4}

@@ -14,7 +14,8 @@ import simstudy
 from simstudy.estimators.catalogue import METHODS
 from simstudy.remarks import Remarks
 from simstudy.report import canvas
-from simstudy.report.line_panel import Axis, Label, LinePanel, linear_axis
+from simstudy.report.canvas import Label
+from simstudy.report.line_panel import Axis, LinePanel, linear_axis
 from simstudy.report.methods import looks
 from simstudy.report.runs import build, figures, results, several
 from simstudy.report.runs.grid import PARTIAL, Grid
@@ -80,7 +81,7 @@ def test_a_figure_draws_the_summarys_values_and_intervals(synthetic, tmp_path):
     with canvas.styled():
         figure = figures.relative_bias(grid, "")
     assert "not defined" in [text.get_text() for text in figure.texts]
-    every = [artist for artist in figure.artists if not isinstance(artist, Label)]
+    every = [artist for artist in figure.artists if not isinstance(artist, Label)][4:]  # after the key
     for lines, measure, t in ((every[:10], "bias", 1), (every[10:], "rel_bias", 2)):
         _, guide, bars, points, *_ = lines
         values, reach = grid[measure][:, 0, t], 1.96 * grid[f"{measure}_mcse"][:, 0, t]
@@ -97,11 +98,11 @@ def test_a_line_panel_puts_points_and_ticks_where_matplotlibs_axes_do():
     expected = axes.transData.transform((1, 25))
     assert figure.artists[-1].get_transform().transform((1, 25)) == pytest.approx(expected)
     x, y = (figure.transFigure.transform(text.get_position()) for text in figure.artists[:2])
-    half_a_digit = 0.5 * 0.73 * canvas.TICK * 300 / 72
+    half_a_digit = 0.5 * canvas.CAP_HEIGHT * canvas.TICK * 300 / 72
     assert (x[0], y[1] + half_a_digit) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("alignment", ["center", "right"])
+@pytest.mark.parametrize("alignment", ["left", "center", "right"])
 @pytest.mark.parametrize("text", ["−0.25", r"a \$x\$ (truth 1)"])
 def test_a_label_is_drawn_where_matplotlib_draws_text(text, alignment):
     def ink(kind):
