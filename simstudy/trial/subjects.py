@@ -38,8 +38,10 @@ class Layout:
 
     def __post_init__(self) -> None:
         for name in ("id", "visit", "weights"):
-            if not isinstance(column := getattr(self, name), str | None):
-                raise SettingsError(f"{option(name)} must be a column's name, not {type(column).__name__}.")
+            column = getattr(self, name)
+            if not isinstance(column, str | None) or column == "":
+                given = repr(column) if isinstance(column, str) else type(column).__name__
+                raise SettingsError(f"{option(name)} must be a column's name, not {given}.")
         for name, needed, meaning in (
             ("at", "visit", "the column of visits"),
             ("visit", "id", "the column that identifies the subjects"),

@@ -180,6 +180,7 @@ MANY_VISITS = pd.concat([SUBJECTS.assign(week=week, y=WIDE.y) for week in range(
         (LONG, {"at": None}, "Say which visit.*'2', '8', '16'"),
         (LONG, {"at": 24}, "no row has that week"),
         (LONG.assign(week=np.nan), {}, "week is missing in every row"),
+        (LONG, {"id": ""}, "must be a column's name"),
         (LONG, {"id": None}, "--visit .* needs --id"),
         (LONG, {"visit": None, "at": None}, "id repeats.*--visit"),
         (LONG, {"earlier": [8, 2]}, "in time order"),
