@@ -13,6 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob
 from hydra.errors import HydraException
 
+from simstudy.design.checks import brackets_within_limits
 from simstudy.design.library import available
 from simstudy.design.yaml_file import parse_yaml
 from simstudy.errors import SettingsError
@@ -56,6 +57,7 @@ def _alternatives(argument: str, multirun: bool | None) -> list[Override]:
             advice = f"To use it as the scenario, write {shlex.quote(f'scenario={argument}')}."
         raise SettingsError(f"{argument!r} is not key=value. {advice}")
     prefix, key, text = match.groups()
+    brackets_within_limits(text, f"The value of {key}")
     values, is_sweep = _values(key, text, bool(multirun))
     if is_sweep and not multirun:
         raise _several_values(argument, values, has_multirun=multirun is not None)

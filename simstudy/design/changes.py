@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from simstudy.design import checks
-from simstudy.design.covariate_file import parse_covariate_file, with_file_columns
+from simstudy.design.covariate_file import parse_covariate_file
 from simstudy.design.covariates import parse_covariates, parse_slopes
+from simstudy.design.file_columns import with_file_columns
 from simstudy.errors import SettingsError
 
 KEYS = (
@@ -54,10 +55,16 @@ def changed(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 def changed_by_path(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """As `changed`, for keys such as `outcome.slopes.x1`, one after another."""
+    checks.within_limits(changes, "The change to the scenario")
+    checks.mapping(changes, "changes")
     result = dict(spec)
     # `missing_rate` goes last, so that a change of α_0 does not cancel it.
     for path in sorted(changes, key=lambda path: path == "missing_rate"):
-        result = changed(result, _nested(result, path.split("."), changes[path]))
+        parts, value = str(path).split("."), changes[path]
+        checks.check_limits("The change to the scenario", 1, len(parts))
+        if parts[:2] == ["outcome", "odds_ratios"] and parts[2:]:  # `spec` holds them as slopes
+            parts[1], value = "slopes", _logarithms(value, f"scenario.{path}")
+        result = changed(result, _nested(result, parts, value))
     return result
 
 
@@ -66,7 +73,9 @@ def file_keys(value: Any) -> dict[str, Any]:
     if isinstance(value, str | os.PathLike):
         return {"file": os.fspath(value)}
     if value is not None and not isinstance(value, Mapping):
-        raise SettingsError(f"scenario.covariates_from must be the path of a data file, not {value!r}.")
+        raise SettingsError(
+            f"scenario.covariates_from must be the path of a data file, not {checks.brief(value)}."
+        )
     return dict(value or {})
 
 
@@ -76,7 +85,9 @@ def _with_odds_ratios_as_slopes(outcome: Any) -> Any:
     key, outcome = "scenario.outcome.odds_ratios", dict(outcome)
     ratios = outcome.pop("odds_ratios")
     if not isinstance(ratios, Mapping):
-        raise SettingsError(f"{key} must name its covariates, as in {{arm: 1.5}}, not {ratios!r}.")
+        raise SettingsError(
+            f"{key} must name its covariates, as in {{arm: 1.5}}, not {checks.brief(ratios)}."
+        )
     slopes = checks.mapping(outcome.get("slopes"), "scenario.outcome.slopes")
     for name in ratios:
         if name in slopes:
@@ -149,12 +160,16 @@ def _without_replaced_covariates(spec: Mapping[str, Any], given: Mapping[str, An
         becomes_groups = _form(old) and set(new) & set(_GROUP_ALTERNATIVES) - ({"values"} & set(old))
         if becomes_groups or _form(new) not in (None, _form(old)):
             dropped = set(old) - {"centred"}
+        elif "column" in new and "column" not in old:
+            dropped = set(old) - {"centred", "levels"}
+        elif "column" in old and {"allocation", "probabilities"} & set(new):
+            dropped.add("column")
         covariates[name] = {key: old[key] for key in old if key not in dropped}
     return {**spec, "covariates": covariates}
 
 
 def _form(covariate: Mapping[str, Any]) -> Any:
-    """What kind of covariate its keys make it; None for groups, or where they do not say."""
+    """A covariate's distribution, `product` or `function_of`; None if it has none of them."""
     return covariate.get("distribution") or next(
         (key for key in ("product", "function_of") if key in covariate), None
     )

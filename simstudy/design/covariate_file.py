@@ -10,6 +10,7 @@ import hashlib
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -17,17 +18,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simstudy.design import checks
-from simstudy.design.covariates import MAX_ARMS, FileColumn
+from simstudy.design.covariates import FileColumn
 from simstudy.errors import DataError, SettingsError, SimstudyError
 from simstudy.model.arrays import Floats
-from simstudy.remarks import Remarks, counted, listing, option, shown
+from simstudy.remarks import Remarks, counted, listing, shown
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from simstudy.readers.table import Table
+
 KEY = "scenario.covariates_from"
-MAX_FACTOR_LEVELS = 100
-_OPTIONS = ("sheet", "encoding", "decimal", "na")
+_TEXT_OPTIONS = ("sheet", "encoding", "decimal")
+_OPTIONS = (*_TEXT_OPTIONS, "na")
+_NO_RESPONSE = ""  # the readers expect the response's column first
+_REWORDING = {
+    r" \([^()]* in Python\)|--na =\S+ or | In a formula [^.]*\.": "",
+    r", or, if these are categories, write C\(.*": ".",
+    r" If its \d+ values are categories, write C\(.*": "",
+    r"--na (\S+=)": rf"{KEY}.na.\1",
+    rf"--({'|'.join(_OPTIONS)})\b": rf"{KEY}.\1",
+}
 
 
 @dataclass(frozen=True)
@@ -37,13 +48,13 @@ class CovariateFile:
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
-    na: tuple[str, ...] = ()
+    na: Any = field(default=None, hash=False)  # a list of codes for missing values, or such lists by column
     # What the design implies is recorded with it, so that a run can be reported without the file.
     implied: Mapping[str, Any] | None = field(default=None, compare=False)
 
     def design(self) -> dict[str, Any]:
-        """What decides the rows. The path does not, so the file may be moved."""
-        options = {"sheet": self.sheet, "encoding": self.encoding, "decimal": self.decimal, "na": [*self.na]}
+        """What the rows depend on. The path is left out, so that the file may be moved."""
+        options = {name: getattr(self, name) for name in _OPTIONS}
         return {"file_checksum": self.checksum, **{name: value for name, value in options.items() if value}}
 
     def spec(self) -> dict[str, Any]:
@@ -51,7 +62,7 @@ class CovariateFile:
 
 
 def parse_covariate_file(value: Any, solved: bool = False) -> CovariateFile | None:
-    """With `solved` the keys are a run's record, and the file is not opened."""
+    """With `solved` the keys come from a stored run, and the file is not opened."""
     if value is None:
         return None
     given = checks.mapping(value, KEY, ("file", *_OPTIONS, "file_checksum", "implied"))
@@ -60,115 +71,44 @@ def parse_covariate_file(value: Any, solved: bool = False) -> CovariateFile | No
     path = checks.text(given["file"], KEY)
     if not solved:
         path = os.path.abspath(os.path.expanduser(path))
-    texts = {name: checks.text(given[name], f"{KEY}.{name}") for name in given if name in _OPTIONS[:3]}
-    if texts.get("decimal", ".") not in (".", ","):
-        raise SettingsError(f"{KEY}.decimal must be '.' or ',', not {texts['decimal']!r}.")
-    return CovariateFile(
-        path=path,
-        checksum=given["file_checksum"] if solved else _checksum(path),
-        sheet=texts.get("sheet"),
-        encoding=texts.get("encoding"),
-        decimal=texts.get("decimal"),
-        na=checks.distinct_texts(given.get("na", []), f"{KEY}.na"),
-        implied=given.get("implied") if solved else None,
-    )
-
-
-def with_file_columns(spec: Mapping[str, Any], file: CovariateFile) -> dict[str, Any]:
-    """The scenario's covariates, with an entry in full for each column of the file that it uses."""
-    own = {
-        name: checks.mapping(entry, f"scenario.covariates.{name}")
-        for name, entry in checks.mapping(spec.get("covariates"), "scenario.covariates").items()
-    }
-    unlisted = sorted({_owner(name) for name in _names_used(spec, own) if name not in own} - set(own))
-    covariates: dict[str, Any] = {**{name: {} for name in unlisted}, **own}
-    columns = {
-        name: checks.text(entry.get("column", name), f"scenario.covariates.{name}.column")
-        for name, entry in covariates.items()
-        if "column" in entry or set(entry) <= {"centred"}
-    }
-    if not columns:
+    checksum = given["file_checksum"] if solved else _checksum(path)
+    if given.get("file_checksum", checksum) != checksum:
         raise SettingsError(
-            f"No column of {file.path} is used. Give its columns slopes, and leave them out of "
-            "scenario.covariates, where they would be drawn at random."
+            f"{path} does not have the checksum in {KEY}.file_checksum. Restore the file, or remove that key."
         )
-    frame, remarks = _read(file, tuple(sorted(set(columns.values()))))
-    slopes = checks.mapping(checks.mapping(spec.get("outcome"), "scenario.outcome").get("slopes"), "slopes")
-    for name, column in columns.items():
-        entry, values = {**covariates[name], "column": column}, frame[column]
-        if "levels" in entry or values.dtype.kind != "f":
-            entry["levels"] = _levels(name, values, entry.get("levels"), slopes.get(name))
-        elif name == spec.get("treatment") and values.nunique() <= min(MAX_ARMS, len(values) / 2):
-            entry["values"] = sorted(set(values))
-        covariates[name] = entry
-    remarks.issue_warnings()
-    return covariates
+    texts = {name: checks.text(given[name], f"{KEY}.{name}") for name in _TEXT_OPTIONS if name in given}
+    if texts.get("decimal", ".") not in (".", ","):
+        raise SettingsError(f"{KEY}.decimal must be '.' or ',', not {checks.brief(texts['decimal'])}.")
+    implied = given.get("implied") if solved else None
+    return CovariateFile(path, checksum, **texts, na=_parse_na(given.get("na", [])), implied=implied)
 
 
 @lru_cache(maxsize=4)
 def file_rows(file: CovariateFile, columns: tuple[FileColumn, ...]) -> Floats:
     """[column, row] each value, or the position of its group."""
-    frame, _ = _read(file, tuple(sorted({each.column for each in columns})))
+    frame, _ = read_columns(file, tuple(sorted({each.column for each in columns})))
     rows = np.empty((len(columns), len(frame)))
     for position, each in enumerate(columns):
         values = frame[each.column]
-        if each.levels:
-            values = values.astype(object).map(shown).map(each.levels.index)
-        elif each.values:
-            values = values.map(each.values.index)
+        if groups := [shown(group) for group in each.levels or each.values or ()]:
+            values = values.astype(object).map(shown).map(groups.index)
         rows[position] = values
     return rows
 
 
-def _names_used(spec: Mapping[str, Any], covariates: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
-    lists = [spec.get("treatment"), *checks.mapping(spec.get("fitted"), "scenario.fitted").values()]
-    lists += [entry.get(key) for entry in covariates.values() for key in ("product", "function_of")]
-    for model in ("outcome", "missingness"):
-        slopes = checks.mapping(spec.get(model), f"scenario.{model}").get("slopes")
-        lists.append(list(checks.mapping(slopes, f"scenario.{model}.slopes")))
-    for names in filter(None, lists):
-        yield from (checks.text(name, "A covariate's name") for name in checks.listed(names))
-
-
-def _owner(term: str) -> str:
-    return re.sub(r"(?<=.)\[.*\]$", "", term)
-
-
-def _levels(name: str, values: pd.Series, given: Any, slopes: Any) -> list[str]:
-    """A factor's levels, the reference first."""
-    levels = [shown(level) for level in values.astype("category").cat.categories]
-    if len(levels) > min(MAX_FACTOR_LEVELS, len(values) / 2):
-        raise DataError(
-            f"{KEY}: {name} would be a factor with {len(levels):,} levels in {len(values):,} rows, "
-            "which is too many. Leave it out, or group its values."
-        )
-    if given is not None:
-        key = f"scenario.covariates.{name}.levels"
-        if set(ordered := checks.distinct_texts(given, key)) != set(levels):
-            raise SettingsError(f"{key} must list the levels in the file: {listing(levels, 30, quote=True)}.")
-        return list(ordered)
-    with_slope = set(map(str, slopes)) if isinstance(slopes, Mapping) else set()
-    without = [level for level in levels if level not in with_slope]
-    reference = without[0] if len(without) == 1 else levels[0]
-    return [reference, *(level for level in levels if level != reference)]
-
-
-def _checksum(path: str) -> str:
-    if not os.path.isfile(path):
-        raise DataError(f"{KEY}: there is no file {path}. Data cannot be drawn without it.")
-    checksum = hashlib.sha256()
-    try:
-        with open(path, "rb") as file:
-            while block := file.read(1 << 20):
-                checksum.update(block)
-    except OSError as error:
-        raise DataError(f"{KEY}: cannot read {path}: {error.strerror}.") from error
-    return checksum.hexdigest()
+@lru_cache(maxsize=4)
+def present_columns(file: CovariateFile, required: tuple[str, ...], optional: tuple[str, ...]) -> list[str]:
+    """Those of the optional columns that the file has."""
+    if not optional:
+        return []
+    with _errors_in_scenario_terms():
+        table = _table(file, required, optional, Remarks())
+    return [name for name in optional if name in table.frame]
 
 
 @lru_cache(maxsize=4)
-def _read(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFrame, Remarks]:
-    """The rows that have all these columns, as floats or categoricals."""
+def read_columns(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFrame, Remarks]:
+    """The rows that have a value in all these columns, as floats or categoricals."""
     import pandas as pd
 
     if _checksum(file.path) != file.checksum:
@@ -177,10 +117,8 @@ def _read(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFrame, Re
             "Restore the file, or start a new run with another `out`."
         )
     remarks = Remarks()
-    try:
-        everyone = pd.DataFrame(_columns(file, names, remarks))
-    except SimstudyError as error:
-        raise type(error)(_in_scenario_terms(str(error))) from error
+    with _errors_in_scenario_terms():
+        everyone = pd.DataFrame(_cleaned_columns(file, names, remarks))
     frame = everyone.dropna()
     for name in names:
         if frame[name].dtype.kind != "f":
@@ -197,29 +135,66 @@ def _read(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFrame, Re
     return frame, Remarks(warnings=[_in_scenario_terms(text) for text in remarks.warnings])
 
 
-def _columns(file: CovariateFile, names: Sequence[str], remarks: Remarks) -> dict[str, pd.Series]:
-    from simstudy.readers.codes import MissingCodes, warn_of_undeclared_codes
-    from simstudy.readers.columns import Cleaner
-    from simstudy.readers.reading import read_table
+def _parse_na(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        by_column = checks.mapping(value, f"{KEY}.na")
+        return {name: list(checks.distinct_texts(by_column[name], f"{KEY}.na.{name}")) for name in by_column}
+    return list(checks.distinct_texts(value, f"{KEY}.na"))
 
-    table = read_table(file.path, names, remarks, sheet=file.sheet, encoding=file.encoding)
-    no_response = ""
-    cleaner = Cleaner(table, MissingCodes.of(list(file.na), [no_response, *names]), remarks, file.decimal)
+
+def _checksum(path: str) -> str:
+    if not os.path.isfile(path):
+        raise DataError(f"{KEY}: there is no file {path}. Data cannot be drawn without it.")
+    checksum = hashlib.sha256()
+    try:
+        with open(path, "rb") as file:
+            while block := file.read(1 << 20):
+                checksum.update(block)
+    except OSError as error:
+        raise DataError(f"{KEY}: cannot read {path}: {error.strerror}.") from error
+    return checksum.hexdigest()
+
+
+def _table(file: CovariateFile, required: Sequence[str], optional: Sequence[str], remarks: Remarks) -> Table:
+    from simstudy.readers.reading import read_table
+    from simstudy.readers.table import Wanted
+
+    wanted = Wanted(required, optional)
+    return read_table(file.path, wanted, remarks, sheet=file.sheet, encoding=file.encoding)
+
+
+def _cleaned_columns(file: CovariateFile, names: Sequence[str], remarks: Remarks) -> dict[str, pd.Series]:
+    from simstudy.readers.codes import MissingCodes, warn_of_outlier, warn_of_undeclared_codes
+    from simstudy.readers.columns import Cleaner
+
+    table = _table(file, names, (), remarks)
+    codes = MissingCodes.of(file.na, [_NO_RESPONSE, *names])
+    cleaner = Cleaner(table, codes, remarks, file.decimal)
     columns = {}
     for name in names:
         column = cleaner.column(name)
-        columns[name] = column.values
-        if column.is_numeric:
-            distinct = np.unique(column.values.dropna())
-            if len({column.labels[value] for value in distinct if value in column.labels}) == len(distinct):
-                columns[name] = column.values.astype("category").cat.rename_categories(dict(column.labels))
-            else:
-                warn_of_undeclared_codes(name, distinct, remarks)
+        columns[name], distinct = column.values, column.distinct()
+        if not column.is_numeric:
+            continue
+        if len({column.labels[value] for value in distinct if value in column.labels}) == len(distinct):
+            columns[name] = column.values.astype("category").cat.rename_categories(dict(column.labels))
+        else:
+            warn_of_undeclared_codes(name, np.array(distinct), remarks, column.labels)
+            warn_of_outlier(name, column.values.to_numpy(), table.place, remarks)
+    codes.warn_of_unmatched(remarks)
     return columns
 
 
+@contextmanager
+def _errors_in_scenario_terms() -> Iterator[None]:
+    try:
+        yield
+    except SimstudyError as error:
+        raise type(error)(_in_scenario_terms(str(error))) from error
+
+
 def _in_scenario_terms(message: str) -> str:
-    """The readers name their options as `analyze` spells them."""
-    for name in _OPTIONS:
-        message = message.replace(option(name), f"{KEY}.{name}")
+    """The readers word their advice for `analyze`, with its flags and its formula."""
+    for pattern, replacement in _REWORDING.items():
+        message = re.sub(pattern, replacement, message)
     return f"{KEY}: {message}"

@@ -12,6 +12,7 @@ from simstudy.design import checks, distributions
 from simstudy.errors import SettingsError
 from simstudy.remarks import shown
 
+MAX_TERMS = 200
 MAX_ARMS = 20  # of a treatment given by numbers
 _GROUP_KEYS = ("levels", "values", "allocation", "probabilities")
 
@@ -27,11 +28,11 @@ class Covariate:
 
     @property
     def arms(self) -> dict[str, int]:
-        """As a treatment: the arms' names, the reference first, and the draw that puts a subject in each."""
+        """Its arms if it is the treatment, the reference first: each arm's name and its group's number."""
         return {}
 
     def form(self) -> dict[str, Any]:
-        """Its keys in a scenario file, `centred` aside."""
+        """Its keys in a scenario file, except `centred`."""
         raise NotImplementedError
 
 
@@ -78,7 +79,7 @@ class Categorical(Covariate):
 
 @dataclass(frozen=True)
 class FileColumn(Categorical):
-    """A column of the file in `covariates_from`. Without levels or values it is any number."""
+    """A column of the file in `covariates_from`. Without levels or values it is continuous."""
 
     column: str
 
@@ -111,7 +112,7 @@ class Product(Covariate):
 
 @dataclass(frozen=True)
 class Lookup(Covariate):
-    """A number that follows from the subject's group in another covariate."""
+    """A number that is a function of the subject's group in another covariate."""
 
     parent: str
     values: tuple[float, ...]
@@ -128,16 +129,18 @@ def parse_covariates(value: Any) -> tuple[Covariate, ...]:
         key = f"scenario.covariates.{name}"
         entries = checks.mapping(spec, key)
         centred = checks.flag(entries.get("centred", False), f"{key}.centred")
-        if "distribution" in entries:
+        if "column" in entries:
+            covariates.append(_file_column(name, centred, entries, key))
+        elif "distribution" in entries:
             covariates.append(_drawn(name, centred, entries, key))
         elif "product" in entries:
             covariates.append(_product(name, centred, entries, key, covariates))
         elif "function_of" in entries:
             covariates.append(_lookup(name, centred, entries, key, covariates))
-        elif "column" in entries:
-            covariates.append(_file_column(name, centred, entries, key))
         else:
             covariates.append(_groups(name, centred, entries, key))
+        if sum(len(each.terms) for each in covariates) > MAX_TERMS:
+            raise SettingsError(f"scenario.covariates gives more than {MAX_TERMS} terms, which is the limit.")
     checks.distinct_texts([term for each in covariates for term in each.terms], "scenario.covariates")
     return tuple(covariates)
 
@@ -172,7 +175,9 @@ def parse_slopes(value: Any, key: str, covariates: Sequence[Covariate]) -> dict[
             values = [checks.number(entry, where) for entry in checks.listed(given)]
             slopes.update(zip(terms, values, strict=True))
         else:
-            raise SettingsError(f"{where} needs one slope for each of {', '.join(terms)}, not {given!r}.")
+            raise SettingsError(
+                f"{where} needs one slope for each of {', '.join(terms)}, not {checks.brief(given)}."
+            )
     return slopes
 
 
@@ -189,13 +194,13 @@ def _drawn(name: str, centred: bool, entries: dict[str, Any], key: str) -> Drawn
 def _product(name: str, centred: bool, entries: dict[str, Any], key: str, above: list[Covariate]) -> Product:
     checks.mapping(entries, key, ("product", "centred"))
     factors: list[str] = []
-    for factor in checks.listed(entries["product"]):
+    for factor in checks.listed(entries["product"])[: MAX_TERMS + 1]:
         terms = terms_named(checks.text(factor, f"{key}.product"), f"{key}.product (name it above)", above)
         if len(terms) > 1:
             raise SettingsError(f"{key}.product needs one term of {factor}: one of {', '.join(terms)}.")
         factors += terms
-    if len(factors) < 2:
-        raise SettingsError(f"{key}.product needs at least two covariates.")
+    if not 2 <= len(factors) <= MAX_TERMS:
+        raise SettingsError(f"{key}.product needs at least two covariates, and at most {MAX_TERMS}.")
     return Product(name, centred, tuple(factors))
 
 
@@ -217,6 +222,8 @@ def _file_column(name: str, centred: bool, entries: dict[str, Any], key: str) ->
     checks.mapping(entries, key, ("column", "levels", "values", "centred"))
     levels = checks.distinct_texts(entries.get("levels", []), f"{key}.levels")
     values = checks.numbers(entries.get("values", []), f"{key}.values")
+    if levels and values:
+        raise SettingsError(f"{key} takes levels or values, not both.")
     return FileColumn(name, centred, levels or None, values or None, checks.text(entries["column"], key))
 
 

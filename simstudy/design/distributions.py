@@ -13,6 +13,7 @@ from simstudy.errors import SettingsError
 from simstudy.model.arrays import Floats
 
 Sampler = Callable[[np.random.Generator, int], Any]
+QUANTILE_SAMPLE = 300_000
 
 
 class _Common(NamedTuple):
@@ -105,7 +106,13 @@ def standard_quantiles(name: str, parameters: Mapping[str, float], shares: Float
         "bernoulli": lambda p: (shares > 1 - p).astype(float),
     }
     shapes = _shapes(parameters)
-    return quantiles[name](**shapes) if name in quantiles else _frozen(name, shapes).ppf(shares)
+    if name in quantiles:
+        return quantiles[name](**shapes)
+    if name in _COMMON:
+        return _frozen(name, shapes).ppf(shares)
+    # Some of scipy's distributions need milliseconds for each quantile, so a fixed sample's are used.
+    sample = np.sort(standard_sampler(name, shapes)(np.random.default_rng(0), QUANTILE_SAMPLE))
+    return sample[(shares * QUANTILE_SAMPLE).astype(np.intp)].astype(float)
 
 
 def _shapes(parameters: Mapping[str, float]) -> dict[str, float]:
@@ -116,6 +123,6 @@ def _frozen(name: str, parameters: Mapping[str, float]) -> Any:
     from scipy import stats
 
     family = getattr(stats, name)
-    if isinstance(family, stats.rv_discrete):  # these want their counts as integers
+    if isinstance(family, stats.rv_discrete):  # scipy requires their counts as integers
         parameters = {key: int(value) if value.is_integer() else value for key, value in parameters.items()}
     return family(**parameters)

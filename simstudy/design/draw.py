@@ -2,12 +2,12 @@
 
 Only the random numbers are drawn replicate by replicate. The rest works on the whole batch, with
 element-wise sums, products and comparisons: unlike a matrix product or a vectorised exponential,
-these round alike wherever an element sits, so a data set never depends on its batch.
+these round in the same way at every position of an array, so a data set never depends on its batch.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -23,13 +23,13 @@ from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.probabilities import drawn_levels, missingness_log_odds
 from simstudy.model.sample import MISSING, Arms, Samples
 
-# Raise it whenever the drawn data change, so that stored runs are not added to.
+# Increase this whenever the drawn data change, so that a stored run is never extended with different data.
 GENERATOR_VERSION = 1
 
 
 @dataclass(frozen=True)
 class Subjects:
-    """All that is random about a batch. Each array is (replicates, n), unless its comment says otherwise."""
+    """A batch's covariates and errors. Each array is (replicates, n), unless its comment says otherwise."""
 
     draws: Mapping[str, Floats]  # by random covariate: its group, or its value before `loc` and `scale`
     columns: Mapping[str, Floats]  # by term
@@ -38,9 +38,7 @@ class Subjects:
     outcome_noise: Floats
     missingness_noise: Floats
     earlier_noise: Floats  # (replicates, visits − 1, n) of the responses at the earlier visits
-    dropout_noise: (
-        Floats  # (replicates, visits − 2, n) of leaving at the visits between the first and the last
-    )
+    dropout_noise: Floats  # (replicates, visits − 2, n) of leaving, at neither the first visit nor the last
 
     def linear_predictor(self, slopes: Mapping[str, float]) -> Floats:
         total = np.zeros_like(self.outcome_noise)
@@ -99,7 +97,7 @@ def complete_responses(scenario: Scenario, subjects: Subjects) -> list[Ints]:
 def log_odds_of_leaving(
     scenario: Scenario, subjects: Subjects, responses: Sequence[Ints], alpha_0: float
 ) -> list[Floats]:
-    """For each visit that can be missed: the only one, or else all but the first."""
+    """The log odds of leaving at each visit after the first, or of being missing if there is one visit."""
     linear = subjects.linear_predictor(scenario.missingness_slopes)
 
     def response_term(y: Ints) -> Floats:
@@ -133,19 +131,17 @@ def assigned_arms(scenario: Scenario, subjects: Subjects) -> Ints:
     return np.argsort(list(treatment.arms.values()))[subjects.draws[treatment.name].astype(np.intp)]
 
 
-def under_each_arm(scenario: Scenario, subjects: Subjects) -> list[Subjects]:
+def under_each_arm(scenario: Scenario, subjects: Subjects) -> Iterator[Subjects]:
     """The same subjects, had they all been in one arm. Centred terms keep the centres that the models use."""
     treatment = scenario.require_arms("A comparison of arms")
-    versions = []
     for group in treatment.arms.values():
         draws = {**subjects.draws, treatment.name: np.full_like(subjects.outcome_noise, group)}
         columns, _ = terms_from(scenario, draws, subjects.centres)
-        versions.append(replace(subjects, draws=draws, columns=columns))
-    return versions
+        yield replace(subjects, draws=draws, columns=columns)
 
 
 def _arms(scenario: Scenario, subjects: Subjects) -> Arms:
-    versions = under_each_arm(scenario, subjects)
+    versions = list(under_each_arm(scenario, subjects))
     x = np.stack([each.matrix(scenario.fitted_outcome) for each in versions], axis=1)
     predictors = np.stack([each.matrix(scenario.fitted_imputation) for each in versions], axis=1)
     return Arms(scenario.arms, assigned_arms(scenario, subjects), x, predictors)
@@ -189,7 +185,7 @@ def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) ->
 def terms_from(
     scenario: Scenario, draws: Mapping[str, Floats], known_centres: Mapping[str, Floats]
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """Every term's column, and the centres: those that are known, or else each data set's means."""
+    """Every term's column, and the centred terms' centres, which default to each data set's means."""
     columns: dict[str, Floats] = {}
     centres = dict(known_centres)
     for covariate in scenario.covariates:

@@ -24,7 +24,7 @@ class Implied(NamedTuple):
 
 
 def implied(scenario: Scenario) -> Implied:
-    """From the generating models of a solved scenario."""
+    """Average the generating models of a solved scenario over a large fixed population."""
     if scenario.file and (recorded := scenario.file.implied):
         probabilities, rates = np.array(recorded["probabilities"]), np.array(recorded["missing_rates"])
         return Implied(tuple(recorded["arms"]), probabilities, rates, recorded["missing_rate"])
@@ -36,10 +36,10 @@ def implied(scenario: Scenario) -> Implied:
     if scenario.arms:
         versions, assigned = under_each_arm(scenario, subjects), assigned_arms(scenario, subjects)[0]
     else:
-        versions, assigned = [subjects], np.zeros(len(missing), dtype=int)
+        versions, assigned = iter([subjects]), np.zeros(len(missing), dtype=int)
     probabilities = np.array([level_probabilities(scenario, each).mean(axis=0) for each in versions])
-    sizes = np.bincount(assigned, minlength=len(versions))
-    rates = np.bincount(assigned, missing, len(versions)) / np.maximum(sizes, 1)
+    sizes = np.bincount(assigned, minlength=len(probabilities))
+    rates = np.bincount(assigned, missing, len(probabilities)) / np.maximum(sizes, 1)
     return Implied(scenario.arms or ("all",), probabilities, rates, float(missing.mean()))
 
 

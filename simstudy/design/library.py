@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from simstudy.design import checks
 from simstudy.design.changes import changed, file_keys
 from simstudy.design.yaml_file import read_yaml
 from simstudy.errors import SettingsError
+
+MAX_FILES = 50  # that one scenario is merged from
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, a checkout beside it.
@@ -43,27 +46,37 @@ def find_scenario(name: str | Path, config_dirs: Sequence[Path] = ()) -> Path:
     raise checks.unknown("scenario", str(name), files)
 
 
-def read_scenario(
-    path: Path, config_dirs: Sequence[Path] = (), _including: Sequence[Path] = ()
+def read_scenario(path: Path, config_dirs: Sequence[Path] = ()) -> dict[str, Any]:
+    """A scenario file's keys, merged into those of the scenarios that its `defaults` name."""
+    return _read_scenario(path, config_dirs, (), count(1))
+
+
+def with_defaults(own: Mapping[str, Any], config_dirs: Sequence[Path] = ()) -> dict[str, Any]:
+    """As `read_scenario`, for keys that come from no file."""
+    checks.within_limits(own, "The scenario")
+    return _with_defaults(own, config_dirs, (), count(1))
+
+
+def _read_scenario(
+    path: Path, config_dirs: Sequence[Path], including: Sequence[Path], files: Iterator[int]
 ) -> dict[str, Any]:
-    """A scenario file's keys, laid over those of the scenarios that it starts from."""
-    if path.resolve() in _including:
+    """`including` are the files whose `defaults` led here, and `files` counts every file that is read."""
+    if path.resolve() in including:
         raise SettingsError(f"{path} starts from itself, through `defaults`.")
-    if len(_including) > checks.MAX_DEPTH:
-        raise SettingsError(f"{path} is reached through more than {checks.MAX_DEPTH} `defaults`, the limit.")
+    if next(files) > MAX_FILES:
+        raise SettingsError(f"`defaults` lead to more than {MAX_FILES} scenario files, which is the limit.")
     own = read_yaml(path)
     if file := file_keys(own.get("covariates_from")):
         if isinstance(file.get("file"), str):
             file["file"] = os.path.abspath(path.parent / os.path.expanduser(file["file"]))
         own["covariates_from"] = file
     own.setdefault("name", path.stem)
-    return with_defaults(own, [path.parent, *config_dirs], [*_including, path.resolve()])
+    return _with_defaults(own, [path.parent, *config_dirs], [*including, path.resolve()], files)
 
 
-def with_defaults(
-    own: dict[str, Any], config_dirs: Sequence[Path] = (), _including: Sequence[Path] = ()
+def _with_defaults(
+    own: Mapping[str, Any], config_dirs: Sequence[Path], including: Sequence[Path], files: Iterator[int]
 ) -> dict[str, Any]:
-    checks.within_limits(own, "The scenario")
     own = dict(own)
     bases = list(checks.distinct_texts(own.pop("defaults", None) or [], "scenario.defaults"))
     spec: dict[str, Any] = {}
@@ -72,9 +85,10 @@ def with_defaults(
             spec = changed(spec, own)
             continue
         path = find_scenario(base, config_dirs)
-        if path.resolve() in _including and base in available("scenario"):
+        if path.resolve() in including and base in available("scenario"):
             path = find_scenario(base)  # a user's miss25.yaml may start from the shipped one
-        inherited = read_scenario(path, config_dirs if path.parent != CONF / "scenario" else (), _including)
+        is_shipped = path.parent == CONF / "scenario"
+        inherited = _read_scenario(path, () if is_shipped else config_dirs, including, files)
         spec = changed(spec, {key: inherited[key] for key in inherited if key not in ("name", "title")})
     return spec
 

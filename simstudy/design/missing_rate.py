@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,9 +12,10 @@ from simstudy.design.draw import draw_subjects, under_each_arm
 from simstudy.design.implied import implied
 from simstudy.design.population import Missingness, population
 from simstudy.design.scenario import Scenario
-from simstudy.errors import SettingsError
+from simstudy.errors import SettingsError, SimstudyWarning
 
-# α_0 is solved on one random population for every seed and size. Stored runs depend on these three values.
+# α_0 is solved on one population for every seed and size. `population` is quicker and more accurate, but
+# the scenarios that version 0.1 could run keep this random one, so that their stored runs can be extended.
 POPULATION = 300_000  # the rate's standard error on it is below 0.001
 POPULATION_SEED = 0
 DECIMALS = 4
@@ -36,7 +38,13 @@ def _intercepts(scenario: Scenario, probabilities: tuple[float, ...]) -> tuple[f
     subjects = population(scenario)
     if scenario.treatment:
         scenario.require_arms("scenario.outcome.probabilities, which describes the reference arm,")
-        subjects = under_each_arm(scenario, subjects)[0]
+        subjects = next(under_each_arm(scenario, subjects))
+    elif any(each.arms and set(each.terms) & set(scenario.slopes) for each in scenario.covariates):
+        message = (
+            "The scenario names no treatment, so outcome.probabilities are the shares in the whole "
+            "population. If they are the reference arm's, name its covariate in scenario.treatment."
+        )
+        warnings.warn(message, SimstudyWarning, stacklevel=2)
     linear = subjects.linear_predictor(scenario.slopes)
     at_least = 1 - np.cumsum(probabilities)[:-1] / sum(probabilities)
     roots = [_root(lambda cut: expit(cut + linear).mean(), share, np.abs(linear).max()) for share in at_least]
@@ -50,7 +58,11 @@ def _intercepts(scenario: Scenario, probabilities: tuple[float, ...]) -> tuple[f
 
 
 def _alpha_0(scenario: Scenario, rate: float) -> float:
-    missingness = Missingness.of(scenario, draw_subjects(scenario, POPULATION_SEED, POPULATION, [0]))
+    if scenario.probabilities or scenario.visits or scenario.response_by_arm or scenario.file:
+        subjects = population(scenario)
+    else:
+        subjects = draw_subjects(scenario, POPULATION_SEED, POPULATION, [0])
+    missingness = Missingness.of(scenario, subjects)
     largest = np.abs(missingness.log_odds).max()
     alpha_0 = _root(lambda alpha_0: missingness.probabilities(alpha_0).mean(), rate, largest)
     return round(alpha_0, DECIMALS) + 0.0

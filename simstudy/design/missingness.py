@@ -17,7 +17,9 @@ def parse_missing_rate(value: Any, missingness: Mapping[str, Any]) -> float | No
         return None if missingness else 0.0
     rate = checks.share(value, "scenario.missing_rate")
     if not 0 <= rate < 1:
-        raise SettingsError(f"scenario.missing_rate is a share from 0 to below 1, such as 0.3, not {value}.")
+        raise SettingsError(
+            f"scenario.missing_rate is a share from 0 to below 1, such as 0.3 or 30%, not {value}."
+        )
     return rate
 
 

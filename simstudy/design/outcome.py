@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import operator
 import re
+import warnings
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
 from simstudy.design import checks
-from simstudy.errors import SettingsError
+from simstudy.errors import SettingsError, SimstudyWarning
 
 KEYS = ("intercepts", "probabilities", "slopes", "odds_ratios")
 MAX_LEVELS = 100
@@ -24,6 +25,10 @@ def parse_probabilities(outcome: Mapping[str, Any]) -> tuple[float, ...] | None:
     if not checks.is_list(given) or not 2 <= len(given) <= MAX_LEVELS:
         raise SettingsError(f"{key} needs a list with one share for each level, from 2 to {MAX_LEVELS}.")
     probabilities = checks.probabilities(given, key)
+    if abs((total := sum(probabilities)) - 1) > 1e-6:
+        message = f"{key} add up to {100 * total:.6g}%, and were rescaled to add up to 100%."
+        warnings.warn(message, SimstudyWarning, stacklevel=2)
+        probabilities = tuple(probability / total for probability in probabilities)
     for level, probability in enumerate(probabilities):
         if probability < SMALLEST_SHARE:
             raise SettingsError(
@@ -34,7 +39,7 @@ def parse_probabilities(outcome: Mapping[str, Any]) -> tuple[float, ...] | None:
 
 
 def parse_intercepts(outcome: Mapping[str, Any]) -> tuple[float, ...]:
-    """Empty where they are still to be solved for `probabilities`."""
+    """The intercepts, or none if they are to be solved for `probabilities`."""
     key = "scenario.outcome.intercepts"
     if "intercepts" not in outcome and "probabilities" not in outcome:
         raise SettingsError(f"{key} is required, or outcome.probabilities in its place.")

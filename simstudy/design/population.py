@@ -44,7 +44,7 @@ def population(scenario: Scenario) -> Subjects:
             ends = np.cumsum(covariate.shares)
             draws[covariate.name] = ends.searchsorted(next(shares) * ends[-1]).astype(float)
 
-    # Only visits need noise. Everything else is averaged over analytically.
+    # Errors are drawn only for visits. A single response is averaged over exactly.
     unused = np.zeros((1, size))
     last, earlier = unused, np.empty((1, 0, size))
     if scenario.visits:
@@ -55,7 +55,7 @@ def population(scenario: Scenario) -> Subjects:
 
 
 def level_probabilities(scenario: Scenario, subjects: Subjects) -> Floats:
-    """[subject, level] in one population."""
+    """[subject, level] the outcome model's probabilities in one population."""
     linear = subjects.linear_predictor(scenario.slopes)[0]
     return np.exp(log_level_probabilities(np.array(scenario.intercepts), linear))
 
@@ -63,8 +63,9 @@ def level_probabilities(scenario: Scenario, subjects: Subjects) -> Floats:
 class Missingness(NamedTuple):
     """How likely each subject of one population is to be missing at the end, for any α_0."""
 
-    weights: Floats  # [case, subject] a case is a possible response; with visits, the one drawn series
-    log_odds: Floats  # [visit, case, subject] of leaving, without α_0
+    # With visits, each subject has one drawn series of responses in place of all the levels.
+    weights: Floats  # [level, subject] the probability of that response
+    log_odds: Floats  # [visit, level, subject] of leaving, without α_0
 
     @staticmethod
     def of(scenario: Scenario, subjects: Subjects) -> Missingness:
@@ -90,7 +91,7 @@ def _quantiles(distribution: str, parameters: tuple[tuple[str, float], ...], siz
 
 
 def _even_shares(size: int) -> Iterator[Floats]:
-    """The midpoints of equal parts of (0, 1), ordered by the Kronecker sequence of each prime in turn."""
+    """Nearly independent uniform columns: an even grid on (0, 1), in the order of i √prime modulo 1."""
     for number in count(2):
         if all(number % divisor for divisor in range(2, number)):
             shares = np.empty((1, size))

@@ -11,7 +11,7 @@ from typing import Any
 
 from simstudy.design import checks, missingness, outcome
 from simstudy.design.changes import changed
-from simstudy.design.covariate_file import CovariateFile, parse_covariate_file, with_file_columns
+from simstudy.design.covariate_file import CovariateFile, parse_covariate_file
 from simstudy.design.covariates import (
     MAX_ARMS,
     Covariate,
@@ -22,10 +22,9 @@ from simstudy.design.covariates import (
     parse_slopes,
     terms_named,
 )
+from simstudy.design.file_columns import with_file_columns
 from simstudy.design.visits import Visits, parse_visits
 from simstudy.errors import SettingsError
-
-MAX_TERMS = 200
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ class Scenario:
         return outcome.responding_levels(self.responder, self.levels) if self.responder else None
 
     def effects_identity(self) -> dict[str, Any]:
-        """What decides the marginal effects, beside the design."""
+        """What the marginal effects depend on, apart from the design."""
         treatment = self.treatment_covariate
         return {
             "treatment": treatment.name if treatment else None,
@@ -177,7 +176,7 @@ class Scenario:
         return dict(zip(self.missingness_terms, [intercept, *slopes, step if linear else None], strict=True))
 
     def design(self) -> dict[str, Any]:
-        """The keys that decide the numbers, as in a scenario file.
+        """The keys that the data and the fits depend on, as in a scenario file.
 
         Stored runs are identified by a digest of these, so an optional key appears only where it is used.
         """
@@ -229,7 +228,7 @@ class Scenario:
 
 
 def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
-    """Check a scenario's keys. With `solved` they are a run's record, whose solutions are kept."""
+    """Check a scenario's keys. With `solved` they come from a stored run, whose intercepts are kept."""
     spec = changed({}, keys)
     file = parse_covariate_file(spec.get("covariates_from"), solved)
     if file and not solved:
@@ -239,10 +238,8 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
     missing_keys = checks.mapping(spec.get("missingness"), "scenario.missingness", missingness.KEYS)
     fitted = checks.mapping(spec.get("fitted"), "scenario.fitted", ("outcome", "missingness", "imputation"))
 
-    intercepts, probabilities = (
-        outcome.parse_intercepts(outcome_keys),
-        outcome.parse_probabilities(outcome_keys),
-    )
+    intercepts = outcome.parse_intercepts(outcome_keys)
+    probabilities = outcome.parse_probabilities(outcome_keys)
     levels = len(probabilities) if probabilities else len(intercepts) + 1
     slopes = parse_slopes(outcome_keys.get("slopes"), "scenario.outcome.slopes", covariates)
     missingness_slopes = parse_slopes(missing_keys.get("slopes"), "scenario.missingness.slopes", covariates)
@@ -268,9 +265,9 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
         response_by_arm=None,
         previous=checks.number(missing_keys.get("previous", 0), "scenario.missingness.previous"),
         missing_rate=missing_rate,
-        fitted_outcome=_fitted(fitted, "outcome", _owners(slopes, covariates), covariates),
+        fitted_outcome=_fitted(fitted, "outcome", _covariates_of(slopes, covariates), covariates),
         fitted_missingness=_fitted(
-            fitted, "missingness", _owners(missingness_slopes, covariates), covariates
+            fitted, "missingness", _covariates_of(missingness_slopes, covariates), covariates
         ),
         fitted_imputation=_fitted(fitted, "imputation", [each.name for each in covariates], covariates),
     )
@@ -284,9 +281,9 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
     return scenario
 
 
-def _owners(slopes: Mapping[str, float], covariates: Sequence[Covariate]) -> list[str]:
-    owner = {term: covariate.name for covariate in covariates for term in covariate.terms}
-    return list(dict.fromkeys(owner[term] for term in slopes))
+def _covariates_of(slopes: Mapping[str, float], covariates: Sequence[Covariate]) -> list[str]:
+    covariate_of = {term: covariate.name for covariate in covariates for term in covariate.terms}
+    return list(dict.fromkeys(covariate_of[term] for term in slopes))
 
 
 def _fitted(
@@ -298,10 +295,6 @@ def _fitted(
 
 
 def _check_names(scenario: Scenario) -> None:
-    if len(scenario.terms) > MAX_TERMS:
-        raise SettingsError(
-            f"scenario.covariates gives {len(scenario.terms)} terms; the limit is {MAX_TERMS}."
-        )
     names = [covariate.name for covariate in scenario.covariates]
     if scenario.response in (*names, *scenario.terms):
         raise SettingsError(

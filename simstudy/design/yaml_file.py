@@ -1,4 +1,4 @@
-"""Reading a YAML file as people and Windows save it."""
+"""Reading a YAML file in any common encoding, within the limits on size and nesting."""
 
 from __future__ import annotations
 
@@ -42,12 +42,23 @@ class _Loader(yaml.SafeLoader):
         return node
 
     def construct_document(self, node: yaml.Node) -> Any:
+        """Aliases are counted before anything is built, because a merge key (`<<`) copies its mappings."""
         checks.within_limits(node, "The YAML", _parts)
-        return super().construct_document(node)
+        document = super().construct_document(node)
+        checks.within_limits(document, "The YAML")  # for the length of its texts
+        return document
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        """PyYAML raises built-in errors for a value that does not suit its tag, as in `!!int x`."""
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError, AttributeError) as error:
+            problem = f"the value cannot be read as {node.tag.removeprefix(_TAG)}"
+            raise yaml.MarkedYAMLError(None, None, problem, node.start_mark) from error
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
-        for key, _ in node.value:
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
             if isinstance(key, yaml.ScalarNode) and key.tag != _TAG + "merge":
                 if key.value in seen:
                     raise yaml.MarkedYAMLError(None, None, f"{key.value!r} is given twice", key.start_mark)

@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 
 from simstudy.design import library
@@ -10,8 +12,17 @@ from simstudy.design.scenario import parse_scenario
 def scenario():
     """scenario("miss25", {"outcome.slopes.x1": 0}), from a name or a file."""
 
-    def load(name="miss25", changes=None):
+    def load(name, changes):
         keys = library.read_scenario(library.find_scenario(name))
-        return solved(parse_scenario(changed_by_path(keys, changes or {})))
+        return solved(parse_scenario(changed_by_path(keys, changes)))
 
-    return load
+    shipped = cache(lambda name: load(name, {}))
+
+    def find(name="miss25", changes=None):
+        return (
+            shipped(name)
+            if name in library.available("scenario") and not changes
+            else load(name, changes or {})
+        )
+
+    return find

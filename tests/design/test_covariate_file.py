@@ -87,6 +87,8 @@ def test_rows_that_lack_a_covariate_are_left_out_with_a_warning(scenario, patien
         ({"outcome.slopes.agee": 1}, "no column 'agee'. Did you mean age"),
         ({"outcome.slopes.id": 1}, "90 levels"),
         ({"covariates.group": {"column": "group", "levels": ["low", "high"]}}, "must list the levels"),
+        ({"covariates.dosed": {"column": "dosed", "values": [0, 2]}}, "must list the values"),
+        ({"covariates_from.file_checksum": "0"}, "does not have the checksum"),
     ],
 )
 def test_a_mistake_is_named(scenario, patients, changes, message):
@@ -98,7 +100,7 @@ def test_a_record_needs_its_file_only_to_draw_and_notices_a_change(scenario, pat
     own = scenario("plan/plan.yaml")
     record, description = json.loads(json.dumps(own.spec())), describe(own)
     covariate_file.file_rows.cache_clear()
-    covariate_file._read.cache_clear()
+    covariate_file.read_columns.cache_clear()
     patients[1:].to_csv("plan/patients.csv", index=False)
     with pytest.raises(SimstudyError, match="has changed since this run began"):
         draw(parse_scenario(record, solved=True), 1, 50, [0])
@@ -115,3 +117,38 @@ def test_a_run_holds_no_row_and_refuses_a_changed_file(patients):
     patients[1:].to_csv("plan/patients.csv", index=False)
     with pytest.raises(SimstudyError, match="file_checksum"):
         simstudy.simulate("plan/plan.yaml", reps=8, **settings)
+
+
+def test_a_column_replaces_a_covariate_of_its_name_but_not_the_allocation(scenario, patients):
+    patients.rename(columns={"age": "nihss", "group": "arm"}).to_csv("pilot.csv", index=False)
+    with pytest.warns(SimstudyWarning, match="nihss is resampled from .*pilot.csv"):
+        own = scenario("stroke", {"covariates_from": "pilot.csv"})
+    treated, nihss = draw(own, 1, 3000, [0])[0].x.T
+    assert (own.arms, treated.sum()) == (("control", "treated"), 1500)
+    assert nihss.mean() == pytest.approx(0) and np.ptp(nihss) == pytest.approx(np.ptp(patients.age))
+
+
+def test_levels_alone_order_a_column_and_do_not_draw_it_at_random(scenario, patients):
+    own = scenario("plan/plan.yaml", {"covariates.dosed.levels": [1, 0], "outcome.slopes.dosed": 1})
+    terms = dict(zip(own.fitted_outcome, draw(own, 1, 500, [0])[0].x.T, strict=True))
+    assert np.array_equal(terms["dosed[0]"], terms["age"] <= 50)
+
+
+def test_a_reference_arm_that_was_not_chosen_is_announced(scenario, patients):
+    with pytest.warns(SimstudyWarning, match="The reference arm is 'high'"):
+        scenario("plan/plan.yaml", {"treatment": "group", "outcome.slopes.group": [1, 2]})
+    in_full = {"treatment": "group", "outcome.slopes.group.placebo": 0}
+    assert scenario("plan/plan.yaml", in_full).arms[0] == "placebo"
+
+
+def test_the_readers_advice_names_keys_that_work(scenario, patients):
+    patients.loc[0, "age"] = -999
+    patients.to_csv("plan/patients.csv", index=False)
+    with pytest.warns(SimstudyWarning, match=r"give scenario\.covariates_from\.na\.age=-999\.$"):
+        scenario("plan/plan.yaml")
+    with pytest.warns(SimstudyWarning, match="Left out 1 of 90 rows"):
+        own = scenario("plan/plan.yaml", {"covariates_from.na.age": -999})
+    assert parse_scenario(json.loads(json.dumps(own.spec())), solved=True) == own
+    patients.astype(object).replace(-999, "<20").to_csv("plan/patients.csv", index=False)
+    with pytest.raises(SimstudyError, match=r"declare it missing with scenario\.covariates_from\.na\.$"):
+        scenario("plan/plan.yaml")

@@ -3,6 +3,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
+import simstudy
 from simstudy.design.draw import draw, draw_subjects
 from simstudy.design.implied import implied
 from simstudy.trial import synthetic
@@ -71,3 +72,15 @@ def test_psoriasis_like_has_the_synthetic_trials_design(scenario):
     assert (own.response_effect, own.missing_rate) == (synthetic.SCORE_MISSINGNESS, synthetic.MISSING_SHARE)
     spread = synthetic.synthetic_trial()[["age", "weight", "onset"]].std()
     assert draw(own, 1, 20_000, [0])[0].x[:, [2, 4, 5]].std(axis=0) == pytest.approx(spread, rel=0.06)
+
+
+def first_visit_mean(sample, rng):
+    terms = sample.levels - 1 + sample.x.shape[1]
+    return np.full(terms, sample.earlier[:, 0].mean()), np.ones(terms)
+
+
+def test_a_users_estimator_reads_the_earlier_visits(scenario):
+    own = {"first": first_visit_mean}
+    study = simstudy.simulate("dropout_mar", n=50, reps=2, seed=3, methods=["first"], estimators=own, jobs=1)
+    drawn = draw(scenario("dropout_mar"), 3, 50, range(2)).earlier
+    assert study.replicates.groupby("rep").estimate.first().tolist() == drawn[:, 0].mean(axis=1).tolist()

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 from scipy.special import expit
 
-from simstudy import SettingsError
+from simstudy import SettingsError, SimstudyWarning
 from simstudy.design import planning
+from simstudy.design.changes import changed_by_path
 from simstudy.design.describe import describe, fitted_models_notes
 from simstudy.design.draw import draw
 from simstudy.design.implied import effect_names, effect_truth, implied, scale
@@ -109,6 +110,7 @@ def test_a_later_change_replaces_the_other_way_of_saying_it(scenario):
     [
         ({"outcome.probabilities": [0.5, 0.3, 0.1]}, "add up to 1, or to 100 as percentages, not 0.9"),
         ({"outcome.probabilities": [0.5, 0, 0.5]}, "level 1 a share of 0"),
+        ({"outcome.probabilities": ["1%", 49, 50]}, "sign on only some"),
         ({"outcome.probabilities": 1}, "one share for each level"),
         ({"outcome": {"probabilities": [0.25] * 4, "intercepts": [1, 0, -1]}}, "not both"),
         ({"outcome.odds_ratios.arm": -0.4}, "must be positive"),
@@ -167,3 +169,26 @@ def test_the_multiple_that_fits_the_allocation(scenario, allocation, multiple):
     assert (
         planning.allocation_multiple(scenario("miss25", {"covariates.x1.allocation": allocation})) == multiple
     )
+
+
+def test_one_odds_ratio_cannot_erase_the_other_arms_slopes():
+    keys = changed_by_path(INTERACTING, {"outcome.odds_ratios.arm.1": 2})
+    assert keys["outcome"]["slopes"]["arm"] == [0.5, np.log(2)]
+    with pytest.raises(SettingsError, match="has no position 'c'"):
+        changed_by_path(INTERACTING, {"outcome.odds_ratios.arm.c": 2})
+
+
+def test_probabilities_that_may_be_misread_are_announced(scenario):
+    with pytest.warns(SimstudyWarning, match="add up to 99%"):
+        rounded = scenario("stroke", {"outcome.probabilities": [33] * 3, "responder": None})
+    assert rounded.probabilities == pytest.approx([1 / 3] * 3)
+    assert parse_scenario(rounded.spec(), solved=True) == rounded
+    with pytest.warns(SimstudyWarning, match="shares in the whole population"):
+        scenario("stroke", {"treatment": None})
+
+
+def test_a_distribution_without_a_quantile_formula_is_averaged_over():
+    keys = {"covariates": {"x": {"distribution": "vonmises", "kappa": 2}}}
+    own = parse_scenario({**keys, "outcome": {"intercepts": [1], "slopes": {"x": 2}}})
+    exact = integrate.quad(lambda x: expit(1 + 2 * x) * stats.vonmises.pdf(x, 2), -np.pi, np.pi)[0]
+    assert implied(own).probabilities[0, 1] == pytest.approx(exact, abs=0.002)

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from simstudy import SettingsError
+from simstudy.config.overrides import expand
 from simstudy.design import library
+from simstudy.design.changes import changed_by_path
 from simstudy.design.describe import describe
-from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import parse_scenario
 
 OWN = """\
@@ -64,7 +65,7 @@ def test_hydra_itself_composes_the_shipped_files_alike(scenario):
     with initialize_config_dir(str(library.CONF), version_base="1.3"):
         for name in library.available("scenario"):
             keys = OmegaConf.to_container(compose("config", [f"scenario={name}"]).scenario)
-            assert solved(parse_scenario(keys)) == scenario(name)
+            assert parse_scenario(keys) == parse_scenario(library.read_scenario(library.find_scenario(name)))
 
 
 def test_a_scenario_reads_back_from_its_own_keys(scenario, tmp_path):
@@ -257,9 +258,12 @@ def doubling(entry):
         (doubling("{{<<: [{0}, {0}, {0}]}}"), "more than 50,000 values|nested"),
         (f"a: &a {[1] * 300}\nb: [{', '.join(['*a'] * 300)}]", "more than 50,000 values"),
         ("# long\n" * 200_000, "larger than 1,000,000 bytes"),
+        (f"a: &a {'x' * 20_000}\nb: [{', '.join(['*a'] * 60)}]", "more than 1,000,000 characters"),
         ("responder: >=3", "in quotes"),
+        ("n: !!bool x", "line 1.*cannot be read as bool"),
+        ("n: !!map [1]", "expected a mapping"),
     ],
-    ids=["deep", "circular", "aliases", "merges", "wide", "large", "unquoted"],
+    ids=["deep", "circular", "aliases", "merges", "wide", "large", "long", "unquoted", "tag", "map"],
 )
 def test_a_file_past_the_limits_is_refused(scenario, tmp_path, content, message):
     (tmp_path / "own.yaml").write_text(content)
@@ -272,3 +276,20 @@ def test_keys_from_python_have_the_same_limits():
     keys["outcome"]["slopes"] = keys
     with pytest.raises(SettingsError, match="nested more than 20 deep"):
         parse_scenario(keys)
+    for changes in ({"outcome.odds_ratios.x1": keys}, {"a." * 5000 + "b": 1}):
+        with pytest.raises(SettingsError, match="nested more than 20 deep"):
+            changed_by_path({}, changes)
+
+
+@pytest.mark.parametrize("key", ["n", "scenario.beta", "scenario.title"])
+def test_the_command_line_has_the_same_limits(key):
+    with pytest.raises(SettingsError, match=f"{key} is nested more than 20 deep"):
+        expand([f"{key}={'[' * 5000}{']' * 5000}"], False)
+
+
+def test_defaults_cannot_multiply_without_limit(scenario, tmp_path):
+    for number in range(18):
+        (tmp_path / f"{number}.yaml").write_text(f"defaults: [{number + 1}.yaml, ./{number + 1}.yaml]")
+    (tmp_path / "18.yaml").write_text(OWN, "utf-8")
+    with pytest.raises(SettingsError, match="more than 50 scenario files"):
+        scenario(tmp_path / "0.yaml")
