@@ -1,1 +1,1 @@
-"""What a scenario is: its file, its checks, its random streams, and drawing data sets from it."""
+"""Scenarios: reading and checking them, what they imply, and drawing data sets from them."""

@@ -119,6 +119,8 @@ def read_columns(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFr
     remarks = Remarks()
     with _errors_in_scenario_terms():
         everyone = pd.DataFrame(_cleaned_columns(file, names, remarks))
+    if empty := [name for name in names if everyone[name].isna().all()]:
+        raise DataError(f"{KEY}: every row lacks {listing(empty)}.")
     frame = everyone.dropna()
     for name in names:
         if frame[name].dtype.kind != "f":
@@ -132,7 +134,8 @@ def read_columns(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFr
         remarks.warning(
             f"Left out {len(everyone) - len(frame):,} of {len(everyone):,} rows, which lack {gaps}."
         )
-    return frame, Remarks(warnings=[_in_scenario_terms(text) for text in remarks.warnings])
+    guesses = [note for note in remarks.notes if "read as" in note]  # of an encoding or a decimal mark
+    return frame, Remarks(warnings=[_in_scenario_terms(text) for text in guesses + remarks.warnings])
 
 
 def _parse_na(value: Any) -> Any:

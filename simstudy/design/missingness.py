@@ -24,6 +24,7 @@ def parse_missing_rate(value: Any, missingness: Mapping[str, Any]) -> float | No
 
 
 def parse_alpha_0(missingness: Mapping[str, Any], rate: float | None, solved: bool) -> float | None:
+    """None for complete data, and where α_0 is still to be solved for the rate."""
     if rate == 0 or (rate and not solved):
         return None
     if "intercept" not in missingness:

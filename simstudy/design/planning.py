@@ -56,4 +56,4 @@ def allocation_multiple(scenario: Scenario) -> int:
         return 1
     shares = [Fraction(repr(share)) for share in treatment.shares]
     multiple = math.lcm(*((share / sum(shares)).denominator for share in shares))
-    return multiple if multiple <= 100 else 1  # 0.333 : 0.667 does not ask for multiples of 1,000
+    return multiple if multiple <= 100 else 1  # a ratio of 0.333 : 0.667 is approximate

@@ -24,7 +24,7 @@ def standalone(rng: np.random.Generator) -> np.random.Generator:
 
 
 def _streams(name: str, reps: Sequence[int]) -> Streams:
-    """One PCG64, given a hash of the name and the replicate's number as its state and increment.
+    """One shared PCG64, reseeded for each replicate from a hash of the name and the replicate's number.
 
     That takes 3 µs, where a new SeedSequence and generator would take as long as a small fit.
     """

@@ -152,3 +152,12 @@ def test_the_readers_advice_names_keys_that_work(scenario, patients):
     patients.astype(object).replace(-999, "<20").to_csv("plan/patients.csv", index=False)
     with pytest.raises(SimstudyError, match=r"declare it missing with scenario\.covariates_from\.na\.$"):
         scenario("plan/plan.yaml")
+
+
+def test_a_guessed_encoding_and_an_empty_column_are_named(scenario, patients):
+    patients.replace("placebo", "placébo").to_csv("plan/patients.csv", index=False, encoding="cp1252")
+    with pytest.warns(SimstudyWarning, match=r"read as.*scenario\.covariates_from\.encoding"):
+        scenario("plan/plan.yaml")
+    patients.assign(weight=np.nan).to_csv("plan/patients.csv", index=False)
+    with pytest.raises(SimstudyError, match="every row lacks weight"):
+        scenario("plan/plan.yaml")
