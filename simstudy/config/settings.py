@@ -133,9 +133,9 @@ def parse_sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator])
             f"n={sizes[0]} is too small: the largest fitted model has {parameters} parameters, "
             f"so n must be at least {parameters + 1}."
         )
-    if sizes[-1] * len(scenario.terms) > MAX_VALUES:
+    if sizes[-1] * (columns := len(scenario.terms) + scenario.visit_count - 1) > MAX_VALUES:
         raise SettingsError(
-            f"n={sizes[-1]} is too large for {len(scenario.terms)} terms: the limit is {MAX_VALUES:,} values "
+            f"n={sizes[-1]} is too large for {columns} columns: the limit is {MAX_VALUES:,} values "
             "in a data set."
         )
     for covariate in scenario.covariates:
