@@ -1,18 +1,19 @@
 """Measure simstudy beside the paper's recipe in R and statsmodels: the tables of docs/performance.md.
 
-    python scripts/benchmark.py [recipe] [statsmodels] [commands] [profile] [growth] [trial]
+    python scripts/benchmark.py [PART ...]
 
-It needs psutil, and R with MASS and mice for the part `recipe`. Run it on an idle machine: all parts take
-about five minutes on two cores.
+The parts are recipe, statsmodels, mice, start, commands, release, compiling, profile, maps, growth and trial.
+It needs psutil, and R with MASS and mice. Run it on an idle machine: all parts take about ten minutes on two
+cores.
 """
 
+# ruff: noqa: E402
 from __future__ import annotations
 
 import os
 import shutil
 import subprocess
 import sys
-import tempfile
 import timeit
 from collections.abc import Callable
 from pathlib import Path
@@ -20,18 +21,31 @@ from pathlib import Path
 for _library in ("OPENBLAS", "OMP", "MKL"):  # one core each, for R too
     os.environ[f"{_library}_NUM_THREADS"] = "1"
 
-import numpy as np  # noqa: E402
-from scipy.special import expit  # noqa: E402
-from timing import Table, print_tables, python, simulate  # noqa: E402
+import numpy as np
+from benchmark_commands import commands, compiling, release, start
+from benchmark_mice import with_mi_ordinal, with_mice
+from scipy.special import expit
+from timing import Table, print_tables, simulate
 
-from simstudy.config.settings import choose_scenario, parse_settings  # noqa: E402
-from simstudy.design.draw import draw  # noqa: E402
-from simstudy.design.streams import method_streams  # noqa: E402
-from simstudy.estimators.methods import fit, fit_many  # noqa: E402
-from simstudy.model.sample import MISSING, Sample, Samples  # noqa: E402
+from simstudy.config.settings import choose_scenario, parse_settings
+from simstudy.design import implied
+from simstudy.design.draw import draw
+from simstudy.design.scenario import Scenario
+from simstudy.design.streams import method_streams
+from simstudy.estimators import mi_ordinal
+from simstudy.estimators.methods import fit, fit_many
+from simstudy.inference.effects import marginal_effects
+from simstudy.inference.tipping import tipping_map
+from simstudy.model.sample import MISSING, Sample, Samples, checked
 
 METHODS = ("whole", "cc", "em", "mi")
-MISS25 = parse_settings({}, choose_scenario("miss25", {}, [])).request.scenario
+
+
+def _scenario(name: str) -> Scenario:
+    return parse_settings({}, choose_scenario(name, {}, [])).request.scenario
+
+
+MISS25 = _scenario("miss25")
 
 
 def fastest(call: Callable[[], object], repeat: int = 5) -> float:
@@ -107,35 +121,56 @@ def statsmodels() -> Table:
         yield [optimiser, f"{slow * 1e3:.0f} ms", *cells]
 
 
-def commands() -> Table:
-    """Commands, start to finish"""
-    yield ["command", "seconds", "largest process, MB"]
-    for label, arguments in {
-        "run scenario=miss25": ["simstudy.run", "scenario=miss25"],
-        "paper": ["simstudy.paper"],
-        "analyze --example (960 rows)": ["simstudy.analyze", "--example"],
-        "run --help": ["simstudy.run", "--help"],
-        "run reps=0 (refused)": ["simstudy.run", "reps=0"],
-    }.items():
-        seconds, megabytes, _ = python("-m", *arguments, succeeds="refused" not in label)
-        yield [label, f"{seconds:.1f}", f"{megabytes:.0f}" if seconds > 1 else ""]
-    with tempfile.TemporaryDirectory() as empty:
-        code = f"from simstudy.estimators.methods import prepare; prepare({METHODS})"
-        seconds, megabytes, _ = python("-c", code, NUMBA_CACHE_DIR=empty)
-    yield ["first compilation", f"{seconds:.1f}", f"{megabytes:.0f}"]
-
-
 def profile() -> Table:
     """Microseconds per replicate of miss25, by step"""
-    methods = (*METHODS, "firth", "mi_hotdeck")
-    yield ["n", "drawing", *methods]
+    methods = (*METHODS, "firth", "mi_ordinal", "profile", "bayes")
+    yield ["n", "drawing", *methods, "profile ÷ em"]
     for n, reps in ((60, 800), (250, 200), (1000, 50)):
         batch = miss25(n, reps)
         steps: list[Callable[[], object]] = [lambda n=n, reps=reps: miss25(n, reps)]
         for method in methods:
             streams = method_streams(1, n, range(reps), method)
             steps.append(lambda m=method, b=batch, s=streams: fit_many(m, b, s))
-        yield [str(n), *(f"{fastest(step) / reps * 1e6:,.0f}" for step in steps)]
+        times = dict(zip(("drawing", *methods), map(fastest, steps), strict=True))
+        cells = [f"{seconds / reps * 1e6:,.0f}" for seconds in times.values()]
+        yield [str(n), *cells, f"{times['profile'] / times['em']:.1f}"]
+
+
+def mice() -> Table:
+    """100 imputations of the schizophrenia trial's visits, fitted and pooled"""
+    yield ["mice with polr", "mi_ordinal", "ratio", "mice's estimate (SE)", "ours"]
+    if "SIMSTUDY_TRIAL_DATA" not in os.environ:
+        yield ["Skipped: SIMSTUDY_TRIAL_DATA does not name the folder of the trial."]
+        return
+    path = Path(os.environ["SIMSTUDY_TRIAL_DATA"], "schizophrenia_visits.csv")
+    theirs, ours = with_mice(path), with_mi_ordinal(path)
+    times = [
+        f"{theirs.seconds:.1f} s",
+        f"{ours.seconds * 1e3:.0f} ms",
+        f"{theirs.seconds / ours.seconds:,.0f}×",
+    ]
+    yield [*times, *(f"{each.estimate:.3f} ({each.se:.3f})" for each in (theirs, ours))]
+
+
+def maps() -> Table:
+    """A 17 × 17 tipping map of 1,000 subjects, with the marginal effects in every cell"""
+    yield ["over", "seconds", "in fits of em"]
+    scenario, grid = _scenario("dropout_mar"), np.linspace(-4, 4, 17)
+    sample = draw(scenario, 1, 1000, range(1), True)[0]
+    scale, rng = implied.scale(scenario), np.random.default_rng(0)
+    samples = checked(sample)
+
+    def over_deltas() -> object:
+        cells = mi_ordinal.tipping_map(sample, rng, grid, grid, 50)
+        return [marginal_effects(samples, cell.fits.components, scale) for cell in cells]
+
+    one_fit = fastest(lambda: fit("em", sample))
+    for label, call in {
+        "α_y": lambda: tipping_map(sample, scale, grid, grid),
+        "mi_ordinal's deltas, 50 imputations": over_deltas,
+    }.items():
+        seconds = fastest(call, 2)
+        yield [label, f"{seconds:.2f}", f"{seconds / one_fit:,.0f}"]
 
 
 def growth() -> Table:
@@ -183,4 +218,6 @@ def trial() -> Table:
 
 
 if __name__ == "__main__":
-    print_tables(__doc__, recipe, statsmodels, commands, profile, growth, trial)
+    print_tables(
+        __doc__, recipe, statsmodels, mice, start, commands, release, compiling, profile, maps, growth, trial
+    )

@@ -1,14 +1,11 @@
 """Time `mi_ordinal` beside R's mice with polr, on the schizophrenia trial's four visits.
 
-    python scripts/benchmark_mice.py schizophrenia_visits.csv [IMPUTATIONS]
-
 Both times are CPU seconds for imputing, fitting and pooling, without starting up or reading the file.
 """
 
 from __future__ import annotations
 
 import subprocess
-import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -47,10 +44,3 @@ def with_mi_ordinal(path: Path, imputations: int = 100) -> Result:
     start = time.process_time()
     pooled = fit("mi_ordinal", sample, np.random.default_rng(1), imputations=imputations)
     return Result(time.process_time() - start, pooled.estimate[-1], pooled.se[-1])
-
-
-if __name__ == "__main__":
-    file, count = Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 100
-    theirs, ours = with_mice(file, count), with_mi_ordinal(file, count)
-    print(pd.DataFrame([theirs, ours], ["mice", "mi_ordinal"]).round(3).to_string())
-    print(f"mi_ordinal is {theirs.seconds / ours.seconds:.0f} times as fast.")

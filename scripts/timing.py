@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import psutil
 
+from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.methods import prepare
 
 Table = Iterator[list[str]]
@@ -68,7 +69,7 @@ def print_tables(usage: str | None, *every_part: Callable[[], Table]) -> None:
         sys.exit(usage)
     if unknown := set(chosen) - set(parts):
         sys.exit(f"There is no part {', '.join(sorted(unknown))}; there are: {', '.join(parts)}.")
-    prepare(["mi"])  # it needs every kernel, so that no timing includes compiling
+    prepare(METHODS)  # so that no timing includes compiling
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
     for name in chosen or parts:
         print(f"\n{parts[name].__doc__}\n")

@@ -1,6 +1,6 @@
 """Measure `mi_ordinal` on variants of the scenario `dropout_mar`: a table of docs/imputation.md.
 
-    python scripts/visits_study.py [REPLICATES [SEED]]
+python scripts/visits_study.py [REPLICATES [SEED]]
 """
 
 from __future__ import annotations

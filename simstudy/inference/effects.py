@@ -18,7 +18,11 @@ import numpy as np
 from simstudy.model.arrays import Bools, Floats
 from simstudy.model.components import Components, Estimands, Estimates
 from simstudy.model.confidence import CONFIDENCE
+from simstudy.model.parameters import Blocks
 from simstudy.model.sample import Samples
+
+VALUES_AT_ONCE = 50_000
+MAX_LOG_ODDS = 700.0  # beyond it the odds overflow
 
 
 @dataclass(frozen=True)
@@ -131,24 +135,32 @@ class _Averages(NamedTuple):
 
 
 def _standardise(samples: Samples, parameters: Floats) -> _Averages:
-    from scipy.special import expit
-
+    """Takes a few components at a time, to stay in the CPU's cache."""
     assert samples.arms is not None, "effects need the treatment"
-    x, blocks = np.ascontiguousarray(samples.arms.x), samples.blocks  # [sample, arm, covariate, subject]
-    (count, arms, _, n), cuts = x.shape, samples.levels - 1
-    means, gradients, covariances = [], [], []
-    for beta in parameters.swapaxes(0, 1):  # a component at a time, to bound the memory
-        linear = beta[:, None, None, blocks.slopes] @ x
-        at_least = expit(beta[:, None, blocks.intercepts, None] + linear)  # [sample, arm, cut, subject]
-        density, mean = at_least * (1 - at_least), at_least.mean(axis=-1)
-        by_intercept = density.mean(axis=-1)[..., None] * np.eye(cuts)
-        gradient = np.concatenate([by_intercept, density @ x.swapaxes(-1, -2) / n], axis=-1)
-        deviations = (at_least - mean[..., None]).reshape(count, arms * cuts, n)
-        means.append(mean)
-        gradients.append(gradient.reshape(count, arms * cuts, -1))
-        covariances.append(deviations @ deviations.swapaxes(-1, -2) / n**2)
-    probabilities = -np.diff(np.stack(means, axis=1), axis=-1, prepend=1, append=0)
-    return _Averages(probabilities, np.stack(gradients, axis=1), np.stack(covariances, axis=1))
+    x = np.ascontiguousarray(samples.arms.x)[:, None]  # [sample, 1, arm, covariate, subject]
+    step = max(1, VALUES_AT_ONCE // (samples.y.size * x.shape[2] * samples.levels))
+    starts = range(0, parameters.shape[1], step)
+    parts = [_averages(x, parameters[:, start : start + step], samples.blocks) for start in starts]
+    return _Averages._make(np.concatenate(field, axis=1) for field in zip(*parts, strict=True))
+
+
+def _averages(x: Floats, beta: Floats, blocks: Blocks) -> _Averages:
+    n, cuts, leading = x.shape[-1], blocks.levels - 1, beta.shape[:2]
+    intercepts = beta[:, :, None, blocks.intercepts, None]
+    first = intercepts[..., :1, :]
+    # The odds are proportional, so one exponential for each subject serves all cuts.
+    log_odds = np.clip(first + beta[:, :, None, None, blocks.slopes] @ x, -MAX_LOG_ODDS, MAX_LOG_ODDS)
+    odds = np.exp(log_odds) * np.exp(intercepts - first)
+    at_least = odds / (1 + odds)  # [sample, component, arm, cut, subject]
+    density, mean = at_least * (1 - at_least), at_least.mean(axis=-1)
+    by_intercept = density.mean(axis=-1)[..., None] * np.eye(cuts)
+    gradients = np.concatenate([by_intercept, density @ x.swapaxes(-1, -2) / n], axis=-1)
+    deviations = (at_least - mean[..., None]).reshape(*leading, -1, n)
+    return _Averages(
+        -np.diff(mean, axis=-1, prepend=1, append=0),
+        gradients.reshape(*leading, -1, beta.shape[2]),
+        deviations @ deviations.swapaxes(-1, -2) / n**2,
+    )
 
 
 def _summarise_shares(

@@ -1,0 +1,81 @@
+"""The parts of scripts/benchmark.py that time whole commands."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+from timing import Table, python
+
+RELEASE = "5792692"
+
+
+def _until_output_and_end(*arguments: str) -> tuple[float, float]:
+    """Seconds until the last line of a table is printed, and until the process ends."""
+    with tempfile.TemporaryDirectory() as folder:
+        began, shown = time.perf_counter(), 0.0
+        process = subprocess.Popen(
+            [sys.executable, *arguments], cwd=folder, stdout=subprocess.PIPE, text=True
+        )
+        for line in process.stdout or ():
+            if "Whole" in line:
+                shown = time.perf_counter() - began
+        if process.wait():
+            sys.exit(f"{' '.join(arguments)} exited with {process.returncode}.")
+        return shown, time.perf_counter() - began
+
+
+def start() -> Table:
+    """A run of 10 replicates beside importing numpy, pandas, numba, pyarrow and matplotlib; medians of 7"""
+    yield ["matplotlib as", "imports", "until the table", "until the end", "end ÷ imports"]
+    for module in ("matplotlib", "matplotlib.pyplot"):
+        rounds = []
+        for _ in range(7):
+            imports = _until_output_and_end("-c", f"import numpy, pandas, numba, pyarrow, {module}")[1]
+            table, end = _until_output_and_end("-m", "simstudy.run", "scenario=miss25", "reps=10")
+            rounds.append((imports, table, end, end / imports))
+        *seconds, ratio = map(median, zip(*rounds, strict=True))
+        yield [f"`{module}`", *(f"{each:.2f} s" for each in seconds), f"{ratio:.2f}"]
+
+
+def commands() -> Table:
+    """Commands, start to finish"""
+    yield ["command", "seconds", "largest process, MB"]
+    for command in (
+        "run scenario=miss25",
+        "power scenario=stroke methods=[cc]",
+        "analyze --example",
+        "run --help",
+    ):
+        seconds, megabytes, _ = python("-m", "simstudy", *command.split())
+        yield [f"`{command}`", f"{seconds:.1f}", f"{megabytes:.0f}" if seconds > 1 else ""]
+
+
+def release() -> Table:
+    """Commands beside those of the first release, which is taken from git"""
+    yield ["command", f"{RELEASE}, seconds", "this checkout", "ratio"]
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
+        python("-m", "simstudy.run", "reps=1", PYTHONPATH=old)  # compiles its kernels
+        for command in ("run scenario=miss25 reps=10", "run scenario=miss25", "paper"):
+            arguments = ["-m", *f"simstudy.{command}".split()]
+            theirs, ours = python(*arguments, PYTHONPATH=old).seconds, python(*arguments).seconds
+            yield [f"`{command}`", f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.2f}"]
+
+
+def compiling() -> Table:
+    """The first use: seconds to compile what the methods need"""
+    yield ["methods", "one CPU", f"{os.cpu_count()} CPUs", "ratio"]
+    for methods in ("cc,em,firth", "whole,cc,em,mi", "profile,cc,em,mi"):
+        code = f"from simstudy.estimators.methods import prepare; prepare({methods.split(',')})"
+        times = []
+        for limit in ({"LOKY_MAX_CPU_COUNT": "1"}, {}):
+            with tempfile.TemporaryDirectory() as empty:
+                times.append(python("-c", code, NUMBA_CACHE_DIR=empty, **limit).seconds)
+        yield [methods, *(f"{seconds:.0f}" for seconds in times), f"{times[1] / times[0]:.2f}"]
