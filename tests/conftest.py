@@ -27,8 +27,10 @@ def succeeds(*command):
 
 NEEDS = {
     "r": (
-        lambda: succeeds("Rscript", "-e", "library(MASS); library(ordinal); find.package('Hmisc')"),
-        "R with MASS, ordinal and Hmisc",
+        lambda: succeeds(
+            "Rscript", "-e", "library(MASS); library(ordinal); find.package(c('Hmisc', 'mice'))"
+        ),
+        "R with MASS, ordinal, Hmisc and mice",
     ),
     "slurm": (lambda: succeeds("sinfo"), "a running Slurm (see scripts/local-slurm)"),
     "browser": (lambda: shutil.which("chromium"), "chromium"),

@@ -5,6 +5,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 from simstudy.estimators.methods import fit
 from simstudy.kernels import lanes
+from simstudy.model import probabilities
 
 
 def test_exp_and_log_are_right_to_rounding_error():
@@ -71,10 +72,12 @@ def test_derivatives_away_from_the_maximum_and_at_extreme_predictors(reference, 
         value, score, information = derivatives(sample, theta)
         gradient = approx_fprime(theta, reference.loglik, 1e-6, args=(sample,), centered=True)
         assert value == pytest.approx(reference.loglik(theta, sample), abs=1e-11)
+        assert value == pytest.approx(probabilities.log_likelihood(sample, theta), abs=1e-11)
         np.testing.assert_allclose(score, gradient, rtol=1e-6, atol=1e-6)
         hessian = approx_hess3(theta, reference.loglik, 1e-4, args=(sample,))
         np.testing.assert_allclose(information, -np.tril(hessian), rtol=1e-5, atol=1e-4)
 
         far, farther = derivatives(sample, theta * 1e6), derivatives(sample, theta * 1e7)
         assert all(np.isfinite(part).all() for part in far)
+        assert far[0] == pytest.approx(probabilities.log_likelihood(sample, theta * 1e6), rel=1e-9)
         assert farther[0] / far[0] == pytest.approx(10, rel=1e-4)  # linear out there, not clipped
