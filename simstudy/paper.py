@@ -20,8 +20,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = command_line.parse_arguments(command_line.new_parser("paper", __doc__, ["paper"]), argv)
 
     from simstudy.api import session
+    from simstudy.config.runs import parse_paper
 
-    print(session.run(command_line.asked_paper(arguments.settings), began))
+    print(session.run(parse_paper(arguments.settings), began))
 
 
 if __name__ == "__main__":

@@ -35,12 +35,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = command_line.parse_arguments(parser, argv)
 
     from simstudy.api import session
+    from simstudy.config.runs import parse_runs
 
     if arguments.resume and not arguments.cfg:
         values = _resume_settings(arguments.settings)
         print(session.resume(arguments.resume, values.get("jobs"), values.get("shard"), began))
         return
-    asked = command_line.asked_runs(arguments)
+    asked = parse_runs(arguments)
     print(_as_yaml(asked) if arguments.cfg else session.run(asked, began))
 
 

@@ -26,19 +26,21 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = command_line.parse_arguments(parser, argv)
 
     from simstudy.config.composition import compose_one, shipped
+    from simstudy.config.runs import parse_paper, parse_runs
     from simstudy.engine import slurm, submission
 
-    own = [each for each in arguments.settings if re.match(r"\+*(slurm[.=]|dry_run=)", each)]
-    arguments.settings = [each for each in arguments.settings if each not in own]
-    values = compose_one("slurm", own)
+    slurm_settings = [each for each in arguments.settings if re.match(r"\+*(slurm[.=]|dry_run=)", each)]
+    arguments.settings = [each for each in arguments.settings if each not in slurm_settings]
+    values = compose_one("slurm", slurm_settings)
     options = slurm.parse_options(values["slurm"], list(shipped("slurm")["slurm"]))
     if not arguments.paper:
-        asked = command_line.asked_runs(arguments)
+        invocation = parse_runs(arguments)
     elif arguments.multirun or arguments.config_dir or arguments.config_name:
         raise SettingsError("--paper runs the shipped scenarios, so it takes no --multirun or --config-dir.")
     else:
-        asked = command_line.asked_paper(arguments.settings)
-    print(submission.submit(asked, options, arguments.dry_run or checks.flag(values["dry_run"], "dry_run")))
+        invocation = parse_paper(arguments.settings)
+    dry_run = arguments.dry_run or checks.flag(values["dry_run"], "dry_run")
+    print(submission.submit(invocation, options, dry_run))
 
 
 if __name__ == "__main__":

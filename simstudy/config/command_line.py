@@ -1,33 +1,22 @@
-"""What the commands with `key=value` settings share: their flags, and the runs that they are asked for.
-
-Hydra is imported inside the functions, so that --help does not wait for it.
-"""
-
-from __future__ import annotations
+"""The flags and the help of the commands that take `key=value` settings."""
 
 import argparse
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import simstudy
 from simstudy.cli import program
-from simstudy.design import checks, library
+from simstudy.design import library
 from simstudy.errors import SettingsError
-
-if TYPE_CHECKING:
-    from simstudy.engine.invocation import Invocation
 
 
 def new_parser(command: str, description: str, configs: Sequence[str]) -> argparse.ArgumentParser:
     """A parser whose help ends with the commented settings of the named files in conf/."""
-    text = "".join((library.CONF / f"{name}.yaml").read_text("utf-8") for name in configs)
-    lines = [line.removeprefix("  - ") for line in text.splitlines()]
+    settings = "".join((library.CONF / f"{name}.yaml").read_text("utf-8") for name in configs)
+    lines = [line.removeprefix("  - ") for line in settings.splitlines()]
     epilog = ["settings, with their defaults:"]
     epilog += [f"  {line}" for line in lines if line not in ("", "defaults:", "_self_")]
-    if "- scenario:" in text:
+    if "- scenario:" in settings:
         epilog += ["", f"scenarios: {', '.join(library.available('scenario'))}"]
     parser = argparse.ArgumentParser(
         prog=program(command),
@@ -53,64 +42,3 @@ def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str] | None)
     if others:
         raise SettingsError(f"Unknown flag {others[0]}. Settings are written key=value; --help lists them.")
     return arguments
-
-
-def asked_runs(arguments: argparse.Namespace) -> Invocation:
-    from simstudy.config.composition import compose
-    from simstudy.config.settings import parse_settings
-    from simstudy.engine.groups import SWEEP, Group
-    from simstudy.engine.invocation import Invocation
-
-    composed = compose("config", arguments)
-    runs = [parse_settings(each.values, each.chosen) for each in composed]
-    if len({(run.shard, run.request.shards) for run in runs}) > 1:
-        raise SettingsError("shard and shards cannot be swept. Without them, one command does all the work.")
-    outs = {run.out for run in runs}
-    if len(outs) == len(runs):
-        return Invocation(runs)
-
-    names = folder_names([each.swept for each in composed])
-    if len(outs) == 1 and composed[0].values["out"] is not None:
-        groups = [Group(SWEEP, runs[0].out, tuple(names))]
-        folders = groups[0].folders
-    else:
-        groups = []
-        folders = [Path(f"{run.out}-{name}") for run, name in zip(runs, names, strict=True)]
-    return Invocation([replace(run, out=out) for run, out in zip(runs, folders, strict=True)], groups)
-
-
-def asked_paper(settings: Sequence[str]) -> Invocation:
-    from simstudy.config.composition import compose_one
-    from simstudy.config.settings import choose_scenario, parse_out, parse_settings
-    from simstudy.engine.groups import PAPER, Group
-    from simstudy.engine.invocation import Invocation
-    from simstudy.reproduction.paper import METHODS
-
-    values = compose_one("paper", settings)
-    extra_methods = ["mi_forest"] if checks.flag(values.pop("mi_forest"), "mi_forest") else []
-    group = Group(PAPER, parse_out(values["out"]), tuple(METHODS))
-    runs = []
-    for name, out in zip(group.runs, group.folders, strict=True):
-        given = {**values, "out": out, "methods": [*METHODS[name], *extra_methods]}
-        runs.append(parse_settings(given, choose_scenario(name, {}, ())))
-    return Invocation(runs, [group])
-
-
-def folder_names(sweep: Sequence[Mapping[str, Any]]) -> list[str]:
-    """A folder name for each run of a sweep, from its swept values, such as miss10_seed=2."""
-    from simstudy.files import digest
-
-    def part(key: str, value: Any) -> str:
-        if key == "scenario":
-            return re.sub(r"\.ya?ml$", "", str(value))
-        return f"{key.rpartition('.')[2]}={value}"
-
-    texts = ["_".join(part(key, value) for key, value in swept.items()) for swept in sweep]
-    if len(set(texts)) < len(texts):
-        raise SettingsError("The sweep gives the same value twice.")
-    names = [re.sub(r"[^\w.=-]+", "_", re.sub(r"[\[\]' ]", "", text)).strip("._") for text in texts]
-    taken = ["comparison", *(name.lower() for name in names)]  # some file systems ignore case
-    return [
-        name if 0 < len(name) <= 80 and taken.count(name.lower()) == 1 else f"{name[:70]}_{digest(text, 6)}"
-        for name, text in zip(names, texts, strict=True)
-    ]

@@ -1,92 +1,42 @@
-"""Composing a user's config files (--config-name, and config groups) with Hydra's compose API.
-
-`@hydra.main` is not used, because it writes logs outside `out` and runs the jobs of a sweep one by one.
-"""
-
-from __future__ import annotations
+"""A user's config files (--config-name, and config groups): where they are, and what they ask for."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import hydra
-from hydra.core.config_search_path import ConfigSearchPath
-from hydra.core.plugins import Plugins
-from hydra.plugins.search_path_plugin import SearchPathPlugin
-from hydra.types import RunMode
-from omegaconf import OmegaConf
-
-from simstudy.design import library
-from simstudy.errors import SettingsError
-
-# Keys of the `hydra:` block that Hydra fills in or has already applied, and values that are true here anyway.
-_APPLIED = ("runtime.", "overrides.", "job.config_name", "job.override_dirname", "searchpath")
-_ALREADY_TRUE = [("output_subdir", None), ("job.chdir", False), ("run.dir", ".")]
+# The keys of the `hydra:` block that have an effect, or that Hydra fills in itself.
+_USED = ("mode", "searchpath", "runtime.", "overrides.", "job.config_name", "job.override_dirname")
 
 
 class ConfigFile(NamedTuple):
-    values: Mapping[str, Any]
+    values: Mapping[str, Any] = {}
     scenario_changes: Mapping[str, Any] = {}
     sweep: Sequence[str] = ()  # hydra.sweeper.params, as key=value
     multirun: bool = False  # hydra.mode
+    unused: Sequence[str] = ()  # the other keys of the `hydra:` block
 
 
-class _ConfigDirs(SearchPathPlugin):
-    """Adds the folders of --config-dir. `hydra.searchpath` cannot, since the primary config may be in one."""
-
-    folders: Sequence[Path] = ()
-
-    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        for folder in self.folders:
-            search_path.append("command-line", f"file://{folder}")
+def files_of(group: str, folders: Sequence[Path]) -> dict[str, Path]:
+    """A config group's files by name. The first folder that has a name supplies it."""
+    paths = [path for folder in reversed(folders) for path in (folder / group.strip("/")).glob("*")]
+    return {path.stem: path for path in paths if path.suffix.lower() in (".yaml", ".yml")}
 
 
-@contextmanager
-def initialised_hydra(config_dirs: Sequence[Path] = ()) -> Iterator[None]:
-    Plugins.instance().register(_ConfigDirs)
-    _ConfigDirs.folders = config_dirs
-    # Hydra 1.3 warns without version_base, and 1.4 warns with it.
-    options = {"version_base": "1.3"} if hydra.__version__.startswith("1.3.") else {}
-    try:
-        with hydra.initialize_config_dir(str(library.CONF), **options):
-            yield
-    finally:
-        _ConfigDirs.folders = ()
+def parse_config_file(values: Any, hydra_defaults: Any) -> ConfigFile:
+    """`values` is what Hydra composed, with its `hydra:` block."""
+    block, changes = values.pop("hydra"), {}
+    if scenario := block["runtime"]["choices"].get("scenario"):
+        if isinstance(values["scenario"], Mapping):
+            changes = values.pop("scenario")
+        values["scenario"] = values.get("scenario") or scenario
 
-
-def load(name: str, groups: Sequence[str], config_dirs: Sequence[Path]) -> ConfigFile:
-    """The scenario is only named. Its file has our own reader, which does not interpolate the user's text."""
-
-    def composed(name: str | None, *overrides: str) -> Any:
-        return OmegaConf.to_container(hydra.compose(name, list(overrides), return_hydra_config=True))
-
-    with initialised_hydra(config_dirs):
-        values, changes = composed(name, *groups), {}
-        if scenario := values["hydra"]["runtime"]["choices"].get("scenario"):
-            values = composed(name, *groups, "~scenario")
-            if isinstance(values.get("scenario"), Mapping):
-                changes = values.pop("scenario")
-            values["scenario"] = values.get("scenario") or scenario
-        sweep, multirun = _read_hydra_block(values.pop("hydra"), composed(None)["hydra"])
-    return ConfigFile(values, changes, sweep, multirun)
-
-
-def _read_hydra_block(block: dict[str, Any], defaults: dict[str, Any]) -> tuple[list[str], bool]:
-    for log in ("job_logging", "hydra_logging"):
-        if block["runtime"]["choices"].get(f"hydra/{log}") in ("disabled", "none"):
-            del block[log]
     params = _flattened(block["sweeper"].pop("params", None) or {})
-    multirun = block.pop("mode") == RunMode.MULTIRUN
-    harmless = [*_flattened(defaults), *_ALREADY_TRUE]
-    for key, value in _flattened(block):
-        if (key, value) not in harmless and not key.startswith(_APPLIED):
-            raise SettingsError(
-                f"hydra.{key} is not supported: remove it from the config file. "
-                "`out` sets the folder, `jobs` sets the workers, and the submit command uses Slurm."
-            )
-    return [f"{key}={v if isinstance(v, str) else json.dumps(v)}" for key, v in params], multirun
+    sweep = [f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in params]
+    unchanged = list(_flattened(hydra_defaults))
+    changed = [key for key, value in _flattened(block) if (key, value) not in unchanged]
+    unused = {".".join(["hydra", *key.split(".")[:2]]) for key in changed if not key.startswith(_USED)}
+    return ConfigFile(values, changes, sweep, block["mode"] == "MULTIRUN", sorted(unused))
 
 
 def _flattened(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

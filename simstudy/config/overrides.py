@@ -1,7 +1,5 @@
 """Reading `key=value` arguments by Hydra's override grammar, and expanding sweeps."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import re
@@ -9,22 +7,23 @@ import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob
-from hydra.errors import HydraException
-
 from simstudy.design.checks import brackets_within_limits
 from simstudy.design.library import available
 from simstudy.design.yaml_file import parse_yaml
 from simstudy.errors import SettingsError
 
 MAX_SWEEP = 1000
-# Text is taken as typed. Hydra's grammar would refuse `out=Zoë's runs` and turn `out=007` into 7.
-_TEXT_NEVER_SWEPT = re.compile(r"out|slurm\.(partition|account|time|memory|options)")
-_TEXT = re.compile(r"scenario(\.(name|title|response|treatment|responder|covariates_from(\.file)?))?")
+_TEXT = re.compile(
+    r"out|slurm\.(partition|account|time|memory|options)"
+    r"|scenario(\.(name|title|response|treatment|responder|covariates_from(\.file)?))?"
+)
+# A word, a number or a list of them, which YAML reads as Hydra's grammar does.
+_ITEM = r"((?!inf|nan)[a-z][a-z0-9_]*|-?(0|[1-9][0-9]{0,30})(\.[0-9]+)?)"
+_PLAIN = re.compile(rf"{_ITEM}|\[{_ITEM}(,{_ITEM})*\]")
 # For the advice when a setting is given several values: the last part of the keys that take a list.
 _ONLY_LISTS = {"alpha", "beta", "intercepts", "probabilities", "allocation", "values", "effect"}
 _LISTS = {"n", "methods", *_ONLY_LISTS}
+_HOW_TO_LIST = "Write a list in brackets and without spaces, as in n=[60,150]."
 
 
 class Override(NamedTuple):
@@ -32,6 +31,9 @@ class Override(NamedTuple):
     value: Any
     prefix: str = ""  # "+", "++" or "~"
     swept: bool = False
+
+    def __str__(self) -> str:
+        return f"~{self.key}" if self.prefix == "~" else f"{self.prefix}{self.key}={self.value}"
 
 
 def key_of(argument: str) -> str:
@@ -51,7 +53,7 @@ def _alternatives(argument: str, multirun: bool | None) -> list[Override]:
     if argument.startswith("~"):
         return [Override(key_of(argument), None, "~")]
     if not (match := re.fullmatch(r"(\+{0,2})([^=]+)=(.*)", argument, re.DOTALL)):
-        advice = "Write a list in brackets and without spaces, as in n=[60,150]."
+        advice = _HOW_TO_LIST
         is_scenario = re.search(r"(?i)\.ya?ml$", argument) or argument in available("scenario")
         if is_scenario and multirun is not None:
             advice = f"To use it as the scenario, write {shlex.quote(f'scenario={argument}')}."
@@ -66,39 +68,36 @@ def _alternatives(argument: str, multirun: bool | None) -> list[Override]:
 
 def _values(key: str, text: str, multirun: bool) -> tuple[list[Any], bool]:
     """The values that `text` stands for, and whether it is written as a sweep."""
-    is_text = _TEXT.fullmatch(key) or _TEXT_NEVER_SWEPT.fullmatch(key)
-    may_sweep_text = multirun and _TEXT.fullmatch(key)
-    try:
-        values, is_sweep = _by_hydra(text)
-    except HydraException:  # without quotes, Hydra reads only ASCII, and a covariate may be called âge
-        if is_text:
-            return text.split(",") if may_sweep_text else [text], False
-        try:
-            return [parse_yaml(text)], False
-        except ValueError as error:
-            advice = "Write a list in brackets and without spaces, as in n=[60,150]."
-            raise SettingsError(f"Cannot read {f'{key}={text}'!r}. {advice}") from error
-    if not is_text:
-        return values, is_sweep
-    if is_sweep:
-        names_scenarios = key == "scenario" and not re.search(r"[/\\]|\.ya?ml$", text)
-        return (values, True) if may_sweep_text or names_scenarios else ([text], False)
+    if _TEXT.fullmatch(key):
+        return _texts(key, text, multirun)
+    if _PLAIN.fullmatch(text):
+        return [parse_yaml(text)], False
+    if parsed := _by_hydra(text):
+        return parsed
+    try:  # without quotes, Hydra reads only ASCII, and a covariate may be called âge
+        return [parse_yaml(text)], False
+    except ValueError as error:
+        raise SettingsError(f"Cannot read {f'{key}={text}'!r}. {_HOW_TO_LIST}") from error
+
+
+def _texts(key: str, text: str, multirun: bool) -> tuple[list[Any], bool]:
+    """Text is taken as typed. Hydra's grammar would refuse `out=Zoë's runs` and turn `out=007` into 7."""
     is_literal = text == "null" or text.startswith(("'", '"')) or (key, text[:1]) == ("slurm.options", "[")
-    return values if is_literal else [text], False
+    names_scenarios = key == "scenario" and not re.search(r"[/\\]|\.ya?ml$", text)
+    may_sweep = key.startswith("scenario") and re.search("[,(]", text) and (multirun or names_scenarios)
+    parsed = _by_hydra(text) if is_literal or may_sweep else None
+    if parsed is None:
+        return text.split(",") if may_sweep and multirun else [text], False
+    values, is_sweep = parsed
+    if is_sweep and may_sweep:
+        return values, True
+    return values if is_literal and not is_sweep else [text], False
 
 
-def _by_hydra(text: str) -> tuple[list[Any], bool]:
-    parser = OverridesParser.create()
-    [override] = parser.parse_overrides([f"key={text}"])
-    value = override.value()
-    if not override.is_sweep_override():
-        return [value], False
-    if isinstance(value, Glob):
-        return value.filter(list(available("scenario"))), True
-    if not override.is_discrete_sweep():
-        raise SettingsError(f"{text} is not a list of values. Sweep with a,b,c or range(start,stop,step).")
-    texts = itertools.islice(override.sweep_string_iterator(), MAX_SWEEP + 1)
-    return [parser.parse_override(f"key={each}").value() for each in texts], True
+def _by_hydra(text: str) -> tuple[list[Any], bool] | None:
+    from simstudy.config import hydra_api
+
+    return hydra_api.parse_values(text, MAX_SWEEP + 1)
 
 
 def _several_values(argument: str, values: Sequence[Any], has_multirun: bool) -> SettingsError:

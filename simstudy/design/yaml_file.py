@@ -87,7 +87,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise SettingsError(f"The file is larger than {MAX_BYTES:,} bytes, which is the limit.")
-        content = yaml.load(_tidy(_decode(path)), _Loader)
+        content = yaml.load(read_text(path), _Loader)
     except OSError as error:
         raise SettingsError(f"Cannot read {path}: {error.strerror}.") from error
     except yaml.MarkedYAMLError as error:
@@ -100,6 +100,10 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise SettingsError(f"{path} must hold `key: value` lines.")
     return content
+
+
+def read_text(path: Path) -> str:
+    return _tidy(_decode(path))
 
 
 def _problem(error: yaml.MarkedYAMLError) -> str:

@@ -30,13 +30,13 @@ def arrays_of(shards: Sequence[int], max_size: int) -> list[Array]:
     return [Array(offset, indices) for offset, indices in by_offset.items()]
 
 
-def submit(asked: Invocation, options: slurm.Options, dry_run: bool) -> str:
-    _check_settings(asked)
+def submit(invocation: Invocation, options: slurm.Options, dry_run: bool) -> str:
+    _check_settings(invocation)
     if not dry_run:
         slurm.require_sbatch()
-    admitted = check(asked)
-    logs = asked.folders[0] / "slurm"
-    name = f"simstudy-{records.file_name(asked.folders[0].absolute().name)}"
+    admitted = check(invocation)
+    logs = invocation.folders[0] / "slurm"
+    name = f"simstudy-{records.file_name(invocation.folders[0].absolute().name)}"
     requests = sorted(request.id for _, request in admitted)
 
     # The queue is read before the store, so that a task which ends in between is seen in one of them.
@@ -46,11 +46,11 @@ def submit(asked: Invocation, options: slurm.Options, dry_run: bool) -> str:
     queued = {shard: job for shard, job in _queued_shards(tasks, offsets).items() if shard in missing}
     arrays = arrays_of(sorted(missing - queued.keys()), slurm.max_array_size(options.clusters))
     scripts = [_array_script(name, logs, array, admitted, options) for array in arrays]
-    collect_script = _collect_script(name, logs, asked.folders, options)
+    collect_script = _collect_script(name, logs, invocation.folders, options)
     if dry_run:
         return "\n".join(map(str, [*scripts, collect_script])).rstrip()
 
-    admit(asked)
+    admit(invocation)
     make_folder(logs)
     jobs = sorted(set(queued.values()))
     lines = []
@@ -89,8 +89,8 @@ def submit(asked: Invocation, options: slurm.Options, dry_run: bool) -> str:
     return "\n".join([*lines, f"Submitted collect job {job}.", f"The logs go to {logs}."])
 
 
-def _check_settings(asked: Invocation) -> None:
-    for run in asked.runs:
+def _check_settings(invocation: Invocation) -> None:
+    for run in invocation.runs:
         if run.request.shards is None:
             raise SettingsError("submit needs shards, the number of array tasks, as in shards=50.")
         if run.shard is not None:

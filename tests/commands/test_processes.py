@@ -135,7 +135,8 @@ def test_help_and_refusals_load_no_heavy_library(tmp_path, line):
     ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     lines = ended.stderr.splitlines()
     imported = {each.split("|")[-1].strip() for each in lines if each.startswith("import time")}
-    assert "argparse" in imported and not imported & {"numba", "pandas", "scipy", "matplotlib", "pyarrow"}
+    heavy = {"numba", "pandas", "scipy", "matplotlib", "pyarrow", "hydra"}
+    assert "argparse" in imported and not imported & heavy
     said = [each for each in lines if not each.startswith("import time")]
     if "--help" in arguments:
         assert ended.returncode == 0 and "target_mcse" in ended.stdout

@@ -5,8 +5,11 @@ from pathlib import Path
 
 import pytest
 import yaml
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from simstudy import SimstudyError, SimstudyWarning
+from simstudy.config import hydra_api, overrides
 from simstudy.config.settings import defaults
 from simstudy.design import library
 from simstudy.engine import workers
@@ -110,6 +113,14 @@ def test_out_is_taken_as_typed(resolved, out):
     assert resolved("'out=" + out.replace("'", "'\"'\"'") + "'")[0]["out"] == out
 
 
+@given(st.from_regex(overrides._PLAIN, fullmatch=True))
+@example("[null,true,no,inf,nan,e5,-0,1.50]")
+@example("[null,true,no,e5,-0,1.50]")
+def test_plain_values_are_read_as_hydra_reads_them(text):
+    [[override]] = overrides.expand([f"key={text}"], False)
+    assert repr(([override.value], False)) == repr(hydra_api.parse_values(text, 1))
+
+
 def test_hydras_own_idioms(resolved):
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/small.yaml").write_text(
@@ -178,21 +189,58 @@ def test_config_groups_in_sweeps(study, resolved):
         ("run: {dir: elsewhere}", "run.dir"),
         ("sweep: {dir: elsewhere}", "sweep.dir"),
         ("job: {chdir: true}", "job.chdir"),
-        ("job: {env_set: {A: b}}", "job.env_set.A"),
+        ("job: {env_set: {A: b}}", "job.env_set"),
         ("sweeper: {max_batch_size: 2}", "sweeper.max_batch_size"),
-        ("callbacks: {mine: {_target_: a.b}}", "callbacks.mine._target_"),
+        ("callbacks: {mine: {_target_: a.b}}", "callbacks.mine"),
     ],
 )
-def test_hydra_settings_that_cannot_be_honoured_are_refused(study, block, key):
-    with pytest.raises(SimstudyError, match=f"hydra.{key} is not supported"):
-        study(f"hydra: {{{block}}}")
+def test_hydra_settings_without_an_effect_are_named(study, resolved, block, key):
+    with pytest.warns(SimstudyWarning, match=f"^hydra.{key} will have no effect"):
+        assert study(f"hydra: {{{block}}}") == resolved()
 
 
 @pytest.mark.filterwarnings("error")
-def test_hydra_may_be_told_to_write_nothing(study, resolved):
-    logs = "override hydra/job_logging: disabled, override hydra/hydra_logging: none"
-    text = f"defaults: [config, _self_, {logs}]\n"
-    assert study(text + "hydra: {output_subdir: null, run: {dir: .}, job: {chdir: false}}") == resolved()
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_config_files_as_windows_saves_them(resolved, encoding):
+    files = {
+        "Study.YML": "defaults: [config, _self_, size: small, override scenario: own]\nout: résultats\n",
+        "size/small.yaml": "# Small.\n# @package _global_\nreps:\N{NO-BREAK SPACE}7\n",
+        "size/usual.yaml": "# @package _global_\n",
+        "own.yaml": "defaults: [cat5]\ntitle: ${x}\n",
+    }
+    Path("mine/size").mkdir(parents=True)
+    for name, text in files.items():
+        Path("mine", name).write_text(text, encoding, newline="\r\n")
+    small, usual = resolved("--config-dir mine --config-name Study.YML --multirun size=small,usual")
+    assert (small["reps"], usual["reps"], Path(small["out"]).parts[0]) == (7, 1000, "résultats")
+    assert (small["scenario"]["levels"], small["scenario"]["title"]) == (5, "${x}")
+
+
+@pytest.mark.parametrize("name", ["config", "paper", "power"])
+def test_a_config_file_may_have_the_name_of_a_shipped_one(resolved, name):
+    Path(f"{name}.yaml").write_text("defaults: [config, _self_]\nseed: 4\n")
+    assert resolved(f"--config-dir . --config-name {name}")[0]["seed"] == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "study.yaml must hold `key: value` lines"),
+        ("scenario:\n\tlevels: 3", "study.yaml, line 2 .* not tabs"),
+        ("seed: 1\nseed: 2", "study.yaml, line 2 .* twice"),
+        ("n: " + "[" * 5000 + "]" * 5000, "study.yaml.* nested more than"),
+        ("defaults: [config, override scenario: miss26]", "Did you mean 'miss25'"),
+        ("defaults: [confg]", "confg"),
+        ("rep: 5", "Did you mean 'reps'"),
+        (None, "study.yaml.* --config-dir"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_faulty_config_file_is_refused(resolved, text, message):
+    if text is not None:
+        Path("study.yaml").write_text(text)
+    with pytest.raises(SimstudyError, match=message):
+        resolved("--config-dir . --config-name study")
 
 
 def test_a_config_file_chooses_or_defines_the_scenario(study, resolved):
