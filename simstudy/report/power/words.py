@@ -174,6 +174,8 @@ def _mean_estimate(trials: Trials) -> str:
 def _failures(trials: Trials) -> str:
     cause, errors = trials.failures.most_common(1)[0][0], trials.results.errors
     detail = errors[min(errors)][:300].rstrip(".") if cause == "error" and errors else CAUSES[cause]
+    if cause == "empty_level":
+        detail += "; merging a rare level with its neighbour avoids that"
     return f"{percent(trials.failed)} of the fits fail (mostly {cause}: {detail})"
 
 
