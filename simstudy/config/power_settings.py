@@ -27,11 +27,6 @@ def parse_question(values: Mapping[str, Any], chosen: Chosen) -> Question:
     hypothesis = _parse_hypothesis(values, chosen)
     scenario = hypothesis.scenario
     estimators = parse_estimators(values["methods"], values["estimators"], chosen.config_dirs)
-    if hypothesis.target != ODDS_RATIO and (own := [each.name for each in estimators if each.method is None]):
-        raise SettingsError(
-            f"target={hypothesis.target} needs built-in methods: your own estimator, {own[0]}, has no "
-            "marginal effects. Remove it from methods, or leave the target at odds_ratio."
-        )
     power = checks.share(values["power"], "power")
     if not hypothesis.alpha < power <= 0.999:
         raise SettingsError(f"power must be above alpha and at most 0.999, as in power=0.9, not {power:g}.")

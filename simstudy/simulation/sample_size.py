@@ -11,6 +11,8 @@ from statistics import NormalDist
 import numpy as np
 
 from simstudy.design.planning import allocation_multiple
+from simstudy.errors import SettingsError
+from simstudy.model.arrays import Floats
 from simstudy.model.confidence import normal_quantile
 from simstudy.model.status import ERROR, STATUSES
 from simstudy.simulation import measures
@@ -32,7 +34,7 @@ PILOT_SUBJECTS, LEAST_PILOT, MOST_PILOT = 100_000, 10, 100  # the first look at 
 LONGEST_STEP = 4  # a factor of n
 NEAR, BANDWIDTH = 0.15, 0.5  # in log n: sizes that count as the same, and that weigh in the regression
 MOST_MCSES = 3  # a larger difference is not put down to chance
-MOST_CONFIRMATIONS = 3
+CONFIRMED_WITHIN, MOST_CONFIRMATIONS = 2, 3  # Monte Carlo standard errors of the power asked for; attempts
 CURVE = (0.25, 0.5, 0.75, 1.4)  # multiples of n
 
 
@@ -81,6 +83,11 @@ class Trials:
         return len(self.results.status)
 
     @property
+    def fits(self) -> Floats:
+        """[column, usable trial] of the target."""
+        return self.results.usable_fits(self.hypothesis.term, self.hypothesis.part)
+
+    @property
     def success(self) -> Measure:
         return self._excluding([self.hypothesis.direction])
 
@@ -99,11 +106,11 @@ class Trials:
     @property
     def performance(self) -> dict[str, Measure]:
         """Over the usable fits, in trials of the design itself."""
-        estimate, se, lower, upper = self.results.usable_fits(self.hypothesis.term, self.hypothesis.part)
+        estimate, se, lower, upper = self.fits
         return measures.performance(estimate, se, lower, upper, self.hypothesis.truth)
 
     def _excluding(self, sides: Sequence[int]) -> Measure:
-        _, _, lower, upper = self.results.usable_fits(self.hypothesis.term, self.hypothesis.part)
+        _, _, lower, upper = self.fits
         excluded = {1: lower > self.hypothesis.null, -1: upper < self.hypothesis.null}
         return measures.proportion(float(sum(excluded[side].sum() for side in sides) / len(self)), len(self))
 
@@ -154,11 +161,11 @@ class Planner:
                 return Answer(self.estimator.name, tried[-1], None)
             n = self._next_size(tried)
 
-        # A confirmation that chance cannot explain shows that the regression was wrong, and corrects it.
+        # A confirmation that misses joins the regression, and the new size is confirmed afresh.
         confirmed: dict[int, Trials] = {}
         while n not in confirmed and len(confirmed) < MOST_CONFIRMATIONS:
             trials = confirmed[n] = self._precise(n, under_null=False)
-            if abs(errors_above(trials.success.value, question.power, len(trials))) > MOST_MCSES:
+            if abs(errors_above(trials.success.value, question.power, len(trials))) > CONFIRMED_WITHIN:
                 n = self._next_size([*tried, *confirmed.values()])
         return Answer(self.estimator.name, trials, self._precise(trials.n, under_null=True))
 
@@ -218,7 +225,13 @@ class Planner:
         options = (self.estimator,), hypothesis.part == EFFECTS, hypothesis.confidence
         simulations = [Simulation(scenario, self.question.seed, n, reps, *options) for n in sizes]
         found = self.simulate(simulations, f"{name}: {purpose}")
-        return [Trials(hypothesis, n, each.methods[name]) for n, each in zip(sizes, found, strict=True)]
+        trials = [Trials(hypothesis, n, each.methods[name]) for n, each in zip(sizes, found, strict=True)]
+        if self.estimator.method is None and any(np.isnan(each.fits).any() for each in trials):
+            raise SettingsError(
+                f"{name} gives no interval for {hypothesis.target}. Let it return its `covariance` too, "
+                "or leave the target at odds_ratio."
+            )
+        return trials
 
 
 def _near(tried: Sequence[Trials], n: int) -> list[Trials]:

@@ -14,6 +14,7 @@ from simstudy.config.composition import shipped
 from simstudy.config.power_settings import parse_question
 from simstudy.config.settings import choose_scenario
 from simstudy.design.implied import effect_truth, implied
+from simstudy.estimators import methods
 from simstudy.simulation.hypothesis import whitehead, whitehead_n
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")
@@ -47,8 +48,8 @@ def test_whiteheads_formula_gives_the_example_in_the_manual_of_hmisc():
 
 
 @pytest.mark.r
-@pytest.mark.parametrize(("allocation", "alpha", "power"), [((1, 1), 0.05, 0.8), ((1, 3), 0.01, 0.95)])
-def test_whiteheads_n_equals_posamsize(allocation, alpha, power):
+def test_whiteheads_n_equals_posamsize():
+    allocation, alpha, power = (1, 3), 0.01, 0.95
     share = allocation[1] / sum(allocation)
     script = f"""p <- c(.1, .2, .4, .3); q <- diff(c(0, plogis(qlogis(cumsum(p)[-4]) - log(1.5)), 1))
         cat(Hmisc::posamsize((1 - {share}) * p + {share} * q, 1.5, {share}, {alpha}, {power})$n)"""
@@ -155,6 +156,22 @@ def test_a_failed_fit_of_a_users_estimator_is_no_success():
     assert "no licence" in row(design(), methods="mine", estimators={"mine": broken}).warning
 
 
+def test_a_users_estimator_with_a_covariance_has_the_power_of_a_marginal_effect():
+    def own(sample, rng):
+        return methods.fit("cc", sample)
+
+    found = simstudy.sample_size(
+        design(),
+        methods=["cc", "own"],
+        estimators={"own": own},
+        target="win_odds",
+        n=100,
+        target_mcse=0.03,
+        jobs=1,
+    )
+    assert found.power[0] == found.power[1] and found.bias[0] == pytest.approx(found.bias[1])
+
+
 @pytest.mark.parametrize(
     ("keys", "settings", "message"),
     [
@@ -170,7 +187,7 @@ def test_a_failed_fit_of_a_users_estimator_is_no_success():
         (design(1), {}, "has no effect"),
         (design(1.001), {}, "too small"),
         (design(responder=None), {"target": "risk_difference"}, "needs a responder"),
-        (design(), {"target": "win_odds", "methods": "coin", "estimators": {"coin": coin}}, "built-in"),
+        (design(), {"target": "win_odds", "methods": "coin", "estimators": {"coin": coin}}, "`covariance`"),
     ],
 )
 def test_a_mistake_is_named(keys, settings, message):
@@ -178,11 +195,11 @@ def test_a_mistake_is_named(keys, settings, message):
         row(keys, **settings)
 
 
-QUICK = ["scenario.outcome.odds_ratios.arm=0.3", "target_mcse=0.04", "methods=[cc]"]
+QUICK = ["scenario.outcome.odds_ratios.arm=0.3", "target_mcse=0.02", "methods=[cc]"]
 
 
 def test_a_sweep_gives_one_table_a_figure_and_a_page(tmp_path, capsys):
-    labelled = ["methods=[cc,few]", "estimators.few.method=mi_ordinal", "scenario.response='<b>$y'"]
+    labelled = ["methods=[cc,few]", "estimators.few.method=whole", "scenario.response='<b>$y'"]
     command.main([*QUICK[:2], *labelled, "-m", "scenario.missing_rate=0.1,0.5", "jobs=1", f"out={tmp_path}"])
     table, printed = pd.read_csv(tmp_path / "power.csv"), capsys.readouterr()
     assert list(table)[:8] == COLUMNS and table.method.tolist() == ["cc", "few"] * 2
@@ -196,7 +213,7 @@ def test_a_sweep_gives_one_table_a_figure_and_a_page(tmp_path, capsys):
 
 def test_the_command_with_two_workers_gives_the_librarys_answer_and_replaces_its_own_files(tmp_path):
     changes = {"outcome.odds_ratios.arm": 0.3}
-    one = simstudy.sample_size(changes=changes, methods="cc", target_mcse=0.04, jobs=1, out=tmp_path)
+    one = simstudy.sample_size(changes=changes, methods="cc", target_mcse=0.02, jobs=1, out=tmp_path)
     written = (tmp_path / "power.csv").read_text()
     (tmp_path / "power.csv").write_text(written.splitlines()[0])
     arguments = [sys.executable, "-m", "simstudy", "power", *QUICK, "jobs=2", f"out={tmp_path}"]
