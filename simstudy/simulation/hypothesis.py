@@ -131,7 +131,7 @@ def _comparison(scenario: Scenario, target: str, arm: str | None) -> tuple[str |
 
 def _step(scenario: Scenario) -> float:
     """What the treatment's first term gains from the reference to the next arm."""
-    reference, treated = under_each_arm(scenario, population(scenario))[:2]
+    reference, treated, *_ = under_each_arm(scenario, population(scenario))
     term = scenario.require_arms("A comparison of arms").terms[0]
     return round(float(treated.columns[term][0, 0] - reference.columns[term][0, 0]), 9)
 
@@ -183,7 +183,7 @@ def approximate_n(hypothesis: Hypothesis, power: float) -> int:
     subjects = population(scenario)
     allocation = np.bincount(assigned_arms(scenario, subjects)[0], minlength=len(scenario.arms))
     weights = allocation[pair] / allocation.sum()
-    versions = under_each_arm(scenario, subjects)
+    versions = list(under_each_arm(scenario, subjects))
 
     def log_odds_ratio(design: Scenario) -> float:
         reference, treated = (versions[arm].linear_predictor(design.slopes).mean() for arm in pair)
