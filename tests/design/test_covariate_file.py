@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -161,3 +162,13 @@ def test_a_guessed_encoding_and_an_empty_column_are_named(scenario, patients):
     patients.assign(weight=np.nan).to_csv("plan/patients.csv", index=False)
     with pytest.raises(SimstudyError, match="every row lacks weight"):
         scenario("plan/plan.yaml")
+
+
+def test_the_example_in_the_manual(scenario, patients):
+    page = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text("utf-8")
+    Path("plan/manual.yaml").write_text(re.search(r"```yaml\n(covariates_from.*?)```", page, re.S)[1])
+    pilot = patients.assign(AGE_YEARS=patients.age, sex=["female", "male"] * 45)
+    pilot.to_csv("plan/pilot.csv", index=False)
+    own = scenario("plan/manual.yaml")
+    assert own.fitted_outcome == ("arm", "age", "sex[female]", "weight")
+    assert {each.column for each in own.file_columns} == {"AGE_YEARS", "sex", "weight"}
