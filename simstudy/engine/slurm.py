@@ -22,9 +22,9 @@ _FORMATS = {
     "time": (r"(\d+-)?\d+(:\d+){0,2}|UNLIMITED|infinite", "minutes, hours:minutes:seconds or days-hours"),
     "memory": (r"\d+([KMGT]B?)?", "a size such as 2G or 500M"),
 }
-# These would hide jobs from squeue, make the collect job an array, keep sbatch from returning, and move the
-# error messages out of the logs.
-_IGNORED_VARIABLES = re.compile("SQUEUE_.*|SBATCH_(ARRAY_INX|WAIT|ERROR)")
+# These would hide jobs from squeue, make the collect job an array, keep sbatch from returning, or move the
+# error messages out of the logs. The clusters are named on the command line instead.
+_IGNORED_VARIABLES = re.compile("SQUEUE_.*|SBATCH_(ARRAY_INX|WAIT|ERROR)|(SLURM|SBATCH)_CLUSTERS")
 
 Option = tuple[str, ...]  # an option of sbatch, such as ("--qos=long",) or ("--qos", "long")
 

@@ -68,8 +68,8 @@ def submit(invocation: Invocation, options: slurm.Options, dry_run: bool) -> str
         _compile(admitted)
 
     def send(script: slurm.Script, after: Sequence[slurm.Job], offset: int | None) -> slurm.Job:
-        # A job can wait only for jobs of its own cluster, so all follow the first.
-        job = slurm.submit(script, jobs[0].cluster if jobs else "", after)
+        # A job can wait only for jobs of its own cluster, so all go to the cluster of the first.
+        job = slurm.submit(script, jobs[0].cluster if jobs else ",".join(options.clusters), after)
         stem = f"job-{job.id}-{job.cluster}" if job.cluster else f"job-{job.id}"
         record = {"requests": requests, "offset": offset, "cluster": job.cluster}
         records.write_record(logs / f"{stem}.json", record)

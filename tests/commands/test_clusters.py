@@ -36,9 +36,10 @@ def indices(job):
     return ["N/A"]
 
 
-@pytest.mark.parametrize("option", ["--clusters=west", "-M west", "-Mwest", "--clusters west,east"])
+@pytest.mark.parametrize("option", ["--clusters=west", "-M west", "-Mwest", "--clusters west,east", "null"])
 def test_jobs_are_found_on_the_cluster_that_took_them(option, monkeypatch, tmp_path, capsys):
     clusters = TwoClusters()
+    monkeypatch.setenv("SLURM_CLUSTERS", "west" if option == "null" else "east")
     monkeypatch.setattr(slurm, "_call", clusters)
     monkeypatch.setattr("shutil.which", lambda name: name)
     monkeypatch.setattr(submission, "_compile", lambda admitted: None)

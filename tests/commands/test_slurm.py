@@ -81,7 +81,11 @@ def test_settings_take_precedence_over_sbatch_variables(finish, monkeypatch):
     settings = ["slurm.account=mine", "slurm.time=00:10:00", "slurm.memory=1G", "slurm.options=--hold"]
     jobs = jobs_of(finish("submit", *SMALL, *settings)[0])
     array, collect = (slurm("scontrol", "show", "job", job) for job in jobs)
+    with monkeypatch.context() as patch:
+        patch.setenv("SLURM_CLUSTERS", "elsewhere")
+        repeated, _ = finish("submit", *SMALL, *settings)
     slurm("scancel", *jobs)
+    assert "Nothing new was submitted" in repeated
     for shown in (array, collect):
         # The partition was not set, so the variable applies.
         assert {"Account=mine", "TimeLimit=00:10:00", "MinMemoryNode=1G", "Partition=other"} <= set(
