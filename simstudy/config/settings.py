@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -18,7 +19,7 @@ from simstudy.design.yaml_file import read_yaml
 from simstudy.engine.invocation import Settings
 from simstudy.engine.records import file_name
 from simstudy.engine.request import Request
-from simstudy.errors import SettingsError
+from simstudy.errors import SettingsError, SimstudyError
 from simstudy.files import digest
 from simstudy.simulation.estimator import Estimator, parse_estimators
 
@@ -173,8 +174,10 @@ def _design_asked(scenario: Scenario) -> Any:
 
 def _is_changed(scenario: Scenario, chosen: Chosen) -> bool:
     try:
-        return _design_asked(parse_scenario(chosen.original)) != _design_asked(scenario)
-    except SettingsError:  # the changes complete it
+        with warnings.catch_warnings():  # about a scenario that is not the one being run
+            warnings.simplefilter("ignore")
+            return _design_asked(parse_scenario(chosen.original)) != _design_asked(scenario)
+    except SimstudyError:  # the changes complete it
         return True
 
 

@@ -115,6 +115,10 @@ def test_a_run_holds_no_row_and_refuses_a_changed_file(patients):
     assert set(study.replay(n=60, rep=2).data.age) <= set(patients.age)
     stored = b"".join(path.read_bytes() for path in Path("out").rglob("*") if path.is_file())
     assert not any(str(age).encode() in stored or np.float64(age).tobytes() in stored for age in patients.age)
+    Path("plan/patients.csv").rename("moved.csv")
+    moved = simstudy.simulate("plan/plan.yaml", changes={"covariates_from": "moved.csv"}, reps=6, **settings)
+    assert moved.replicates.rep.nunique() == 6
+    assert set(moved.replay(n=60, rep=2).data.age) <= set(patients.age)
     patients[1:].to_csv("plan/patients.csv", index=False)
     with pytest.raises(SimstudyError, match="file_checksum"):
         simstudy.simulate("plan/plan.yaml", reps=8, **settings)
