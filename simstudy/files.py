@@ -18,16 +18,16 @@ FIGURE_MARK = "Drawn by simstudy"  # in every PNG, so that a command can tell it
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path, move: Callable[[Path, Path], None] = os.replace) -> Iterator[Path]:
     """Yield a temporary path to write to, which takes the place of `path` when the block ends.
 
     The temporary name keeps the suffix, from which matplotlib and others take the format. If the block
     fails, `path` is as it was; a full disk or another fault of the file system is a `StoreError`.
     """
-    temporary = temporary_beside(path)
+    temporary = _temporary_beside(path)
     try:
         yield temporary
-        os.replace(temporary, path)
+        move(temporary, path)
     except OSError as error:
         raise cannot_write(path, error) from error
     finally:
@@ -43,7 +43,7 @@ def write_text(path: Path, text: str) -> None:
 
 def make_folder(folder: Path) -> None:
     """Create the folder if need be, and find out now, before any work, whether it can be written to."""
-    probe = temporary_beside(folder / "probe")
+    probe = _temporary_beside(folder / "probe")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         probe.touch()
@@ -101,7 +101,7 @@ def digest(content: Any, length: int = 16) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:length]
 
 
-def temporary_beside(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     """A name in the same folder that no other process, on any machine, will choose."""
     return path.with_name(f"{TEMPORARY_PREFIX}{uuid.uuid4().hex[:16]}{path.suffix}")
 

@@ -41,8 +41,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         values = _resume_settings(arguments.settings)
         print(session.resume(arguments.resume, values.get("jobs"), values.get("shard"), began))
         return
-    asked = parse_runs(arguments)
-    print(_as_yaml(asked) if arguments.cfg else session.run(asked, began))
+    invocation = parse_runs(arguments)
+    print(_as_yaml(invocation) if arguments.cfg else session.run(invocation, began))
 
 
 def _resume_settings(settings: Sequence[str]) -> dict[str, Any]:
@@ -54,11 +54,11 @@ def _resume_settings(settings: Sequence[str]) -> dict[str, Any]:
     return values
 
 
-def _as_yaml(asked: Invocation) -> str:
+def _as_yaml(invocation: Invocation) -> str:
     import yaml
 
     documents = []
-    for run in asked.runs:
+    for run in invocation.runs:
         options = {each.name: each.settings() for each in run.request.estimators if each.settings()}
         own = {"estimators": options, "jobs": run.jobs, "out": str(run.out), "shard": run.shard}
         documents.append({**run.request.settings(), **own})

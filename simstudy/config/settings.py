@@ -168,7 +168,7 @@ def _check_target(request: Request) -> None:
         )
 
 
-def _design_asked(scenario: Scenario) -> Any:
+def _unsolved_design(scenario: Scenario) -> Any:
     return [scenario.design(), scenario.terms, scenario.missing_rate]
 
 
@@ -176,7 +176,7 @@ def _is_changed(scenario: Scenario, chosen: Chosen) -> bool:
     try:
         with warnings.catch_warnings():  # about a scenario that is not the one being run
             warnings.simplefilter("ignore")
-            return _design_asked(parse_scenario(chosen.original)) != _design_asked(scenario)
+            return _unsolved_design(parse_scenario(chosen.original)) != _unsolved_design(scenario)
     except SimstudyError:  # the changes complete it
         return True
 
@@ -187,7 +187,7 @@ def _default_out(unsolved: Scenario, is_changed: bool, request: Request, values:
     options = {each.name: each.options if each.target else each.settings() for each in changed}
     name = file_name(unsolved.name)
     if is_changed or options or request.seed != defaults()["seed"]:
-        name += "-" + digest([_design_asked(unsolved), request.seed, options], 6)
+        name += "-" + digest([_unsolved_design(unsolved), request.seed, options], 6)
     return RUNS / name
 
 

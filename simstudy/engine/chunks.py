@@ -64,7 +64,7 @@ def chunk_name(reps: range, methods: Mapping[str, str], effects: str | None) -> 
 
 
 def span_of(name: str) -> range | None:
-    """The replicates that a file holds by its name, or None if that is not a chunk's."""
+    """The replicates in a chunk's file name, or None if it is not such a name."""
     match = _NAME.fullmatch(name)
     return range(int(match[1]), int(match[2])) if match else None
 
@@ -106,7 +106,7 @@ def read_chunk(path: Path) -> Chunk | None:
             chunk = Chunk(path, **about)
     except (StoreError, MemoryError):
         raise
-    except Exception:  # zipfile answers damage with a dozen kinds of exception
+    except Exception:  # zipfile raises many kinds of exception for a damaged file
         return None
     in_place = span_of(path.name) == range(chunk.start, chunk.stop) and path.parent.name == f"n{chunk.n}"
     return chunk if in_place else None

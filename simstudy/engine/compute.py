@@ -14,7 +14,7 @@ LONGEST_MESSAGE = 300
 
 
 def load_if_compiled(names: Sequence[str]) -> bool:
-    """Load these built-in methods, unless every worker would have to compile them."""
+    """Load these built-in methods if their kernels are in the cache, and return whether they are."""
     if compiled := methods.load_cached(names):
         methods.prepare(names)
     gc.freeze()  # without psutil, loky makes a full collection every second

@@ -37,7 +37,7 @@ def check_outputs(folder: Path) -> None:
 
 
 def check_new_run(folder: Path, design: str) -> None:
-    """Neither a user's files nor results whose store is gone may be replaced by another run's."""
+    """Refuse a folder with a user's files, or with results that cannot be rebuilt from a store."""
     if os.path.exists(folder / "runs.json"):
         raise StoreError(f"{folder} holds several runs. Choose one of its folders, or another, as `out`.")
     has_replicates = os.path.exists(folder / TABLES[OUTCOME])

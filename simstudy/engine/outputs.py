@@ -40,25 +40,14 @@ _FITS = pa.schema(
     [*_KEYS, ("method", _TEXT), ("term", _TEXT), *((c, pa.float64()) for c in COLUMNS), ("status", _TEXT)]
 )
 _DATASETS = pa.schema([*_KEYS, ("missing_rate", pa.float64())])
-_PACKAGES = (
-    "numpy",
-    "scipy",
-    "numba",
-    "pandas",
-    "pyarrow",
-    "joblib",
-    "hydra-core",
-    "statsmodels",
-    "miceforest",
-    "lightgbm",
-)
+_PACKAGES = "numpy scipy numba pandas pyarrow joblib hydra-core statsmodels miceforest lightgbm"
 
 
 def write_outputs(store: Store, description: dict[str, Any], began: float, jobs: int) -> list[str]:
     """Write the saved fits of the folder's requests, and return notes for the user.
 
-    `description` is that of the latest request's scenario.
-    An abandoned request adds nothing, so the files are those of an undisturbed run.
+    `description` is that of the latest request's scenario. The fits of an abandoned request are left out, so
+    that the files do not depend on where it was interrupted.
     """
     progress = survey(store)
     covered = [each for each in progress if not each.abandoned]
@@ -96,6 +85,9 @@ def write_outputs(store: Store, description: dict[str, Any], began: float, jobs:
     for method, (n, rep, message) in errors.items():
         if rep < extent[n].get(method, 0):
             _warn(f"{method} failed on replicate {rep} of n={n}, and perhaps on others: {message}")
+    for estimator in request.estimators:
+        if (declared := estimator.declaration) and estimator.version != declared.version:
+            _warn(f"The results of {estimator.name} are from an earlier version, which gave other numbers.")
     return [*_scenario_notes(latest), *_target_notes(store, latest), *_extent_notes(store, progress, extent)]
 
 
@@ -219,7 +211,7 @@ def _texts(texts: Sequence[str], codes: Any) -> pa.Array:
 
 def _versions() -> dict[str, str]:
     versions = {"simstudy": simstudy.__version__, "python": platform.python_version()}
-    for package in _PACKAGES:
+    for package in _PACKAGES.split():
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     return versions

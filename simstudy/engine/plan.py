@@ -1,4 +1,4 @@
-"""Which replicates a request needs, which of them fall to a shard, and how the work is cut into tasks."""
+"""Which replicates a request needs, which of them belong to a shard, and how the work is cut into tasks."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from simstudy.engine.store import Store
 from simstudy.simulation import stopping
 from simstudy.simulation.simulation import Simulation
 
-SHORTEST_TASK, LONGEST_TASK = 0.1, 1.0  # seconds: above the cost of a file, and little to lose
+SHORTEST_TASK, LONGEST_TASK = 0.1, 1.0  # seconds: longer than saving takes, and cheap to repeat
 TASKS_PER_WORKER = 40
 LEAST_REPS = 5
 
@@ -58,7 +58,7 @@ def shard_reps(request: Request, n: int, shard: int) -> range:
 
 
 def required(store: Store, request: Request, n: int) -> RequiredReplicates:
-    """How many replicates a size needs, as far as the saved ones tell.
+    """How many replicates a size needs, judged from those that are saved.
 
     Under target_mcse each step looks only at the first `reps` replicates, so the steps are the same
     however the work was shared and whatever else the folder holds.
@@ -74,7 +74,7 @@ def required(store: Store, request: Request, n: int) -> RequiredReplicates:
 
 
 def undone(store: Store, request: Request, shard: int | None = None) -> Iterator[Task]:
-    """The work that is not saved, as stretches of replicates that lack the same methods."""
+    """The work that is not saved, as ranges of replicates that lack the same methods."""
     for n in request.sizes:
         if shard is None or request.shards == 1:
             reps = range(required(store, request, n).reps)
@@ -90,7 +90,7 @@ def undone(store: Store, request: Request, shard: int | None = None) -> Iterator
 
 
 def shards_of(request: Request, work: Sequence[Task]) -> list[int]:
-    """The shards that this work falls to."""
+    """The shards that these tasks belong to."""
     if (request.shards or 1) == 1:
         return [0] if work else []
     lacking = {task.n: np.zeros(request.reps, dtype=bool) for task in work}

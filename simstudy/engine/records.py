@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import StoreError
-from simstudy.files import cannot_write, digest, temporary_beside, write_text
+from simstudy.files import atomic_write, digest, write_text
 
 # Raise it when a reader of today's format could misread the new one. docs/run-folder.md describes it.
 FORMAT_VERSION = 2
@@ -57,19 +57,16 @@ def claim(path: Path, content: Mapping[str, Any]) -> dict[str, Any]:
     """
     if (stored := read_record(path)) is not None:
         return stored
-    temporary = temporary_beside(path)
-    try:
+    with atomic_write(path, _link) as temporary:
         temporary.write_bytes(_as_text(content).encode())
-        with suppress(OSError):
-            os.link(temporary, path)
-        if read_record(path) is None:  # the existing file is damaged, or the file system has no links
-            os.replace(temporary, path)
-    except OSError as error:
-        raise cannot_write(path, error) from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
     return read_record(path) or dict(content)
+
+
+def _link(source: Path, path: Path) -> None:
+    with suppress(OSError):
+        os.link(source, path)
+    if read_record(path) is None:  # the existing file is damaged, or the file system has no links
+        os.replace(source, path)
 
 
 def differences(stored: Any, asked: Any, key: str = "") -> Iterator[str]:

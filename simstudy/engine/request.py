@@ -83,7 +83,7 @@ class Request:
         )
 
     def as_installed(self) -> Request:
-        """With the versions of today's code, so that a store can tell whether it may add to the run."""
+        """With the versions of today's code, so that the store can refuse to add to a run of older code."""
         estimators = tuple(estimator.as_installed() for estimator in self.estimators)
         return replace(self, estimators=estimators, generator_version=GENERATOR_VERSION)
 

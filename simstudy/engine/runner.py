@@ -1,4 +1,4 @@
-"""Doing the work that a request still lacks."""
+"""Computing the fits that a request still lacks."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def execute(jobs: Sequence[Job], workers: Workers) -> int:
 
 
 def complete(jobs: Sequence[Job], workers: Workers) -> None:
-    """Execute the jobs, and compute again whatever their folders have lost."""
+    """Execute the jobs, and compute again any earlier fits whose files are damaged or gone."""
     execute(jobs, workers)
     for repair in _repairs(jobs):
         execute([repair], workers)
@@ -125,6 +125,6 @@ def _in_this_process(
 
 
 def progress_bar() -> tqdm:
-    """It counts expected seconds, not replicates, so that the time left holds across sizes."""
+    """It counts forecast seconds, not replicates, so that the time left is right for any mix of sizes."""
     layout = "Simulating {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
     return tqdm(total=0, bar_format=layout, file=sys.stderr, disable=None, leave=False, smoothing=0.1)

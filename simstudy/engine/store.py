@@ -29,7 +29,7 @@ NOT_SAVED = -1  # in place of a status
 
 @dataclass(frozen=True)
 class Entry:
-    """A request as the folder remembers it."""
+    """A stored request."""
 
     request: Request
     path: Path
@@ -55,7 +55,7 @@ class Store:
         return self.root / "chunks" / f"n{n}"
 
     def check(self, request: Request) -> Request:
-        """Refuse a request whose results could not stand beside the folder's. Writes nothing."""
+        """Refuse a request whose results cannot be pooled with the folder's. Writes nothing."""
         check_new_run(self.folder, request.design_digest)
         design = records.read_record(self.root / "design.json")
         methods = {name: records.read_record(self._method_path(name)) for name in request.methods}
@@ -77,7 +77,7 @@ class Store:
         make_folder(self.folder)
         for folder in (self.root / "methods", self.root / "requests"):
             make_folder(folder)
-        # Another process may have come first since the check.
+        # Another process may have written these records since the check.
         request = self._compatible(
             request, records.claim(self.root / "design.json", _design_record(request)), {}
         )
@@ -156,7 +156,7 @@ class Store:
     def remove_damaged(self) -> None:
         for path in self._damaged:
             with suppress(OSError):
-                if read_chunk(path) is None:  # another process may have mended it since
+                if read_chunk(path) is None:  # another process may have written it again
                     path.unlink()
         self._damaged.clear()
 

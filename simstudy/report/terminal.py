@@ -29,7 +29,9 @@ def as_text(table: Table, width: int, block_headings: bool = False) -> str:
         headings = [f"{table.columns[0].label} = {block[0][0].text}" for block in table.blocks]
         table = replace(table.keeping(range(1, len(table.columns))), stubs=table.stubs - 1)
     longest = width // 3
-    parts = table.cut(_widths(table, longest), width)
+    parts = [table]
+    for _ in range(2):  # a divided group repeats its heading, which may make a part too wide again
+        parts = [each for part in parts for each in part.cut(_widths(part, longest), width)]
     body = "\n\n".join("\n".join(map(str.rstrip, _lines(part, longest, headings, width))) for part in parts)
     return "\n".join([paragraph(table.title, width), body, *(paragraph(n, width) for n in table.notes)])
 

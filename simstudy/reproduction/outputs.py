@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -101,13 +102,15 @@ def _misprints(cells: pd.DataFrame) -> pd.DataFrame:
 def _imputation_lines(cells: pd.DataFrame) -> Iterator[str]:
     """Real imputation differs in hundreds of cells, so those are listed by size, with terms gathered."""
     real = cells[cells["method"].isin(_REAL_IMPUTATION) & (cells["verdict"] != "misprint")]
-    for (method, table, n), part in real.groupby(["method", "scenario", "n"], sort=False):
-        terms_by_measures: dict[str, list[str]] = {}
-        for term, own in part.groupby("term", sort=False):
-            differing = own.loc[own["verdict"] == "differs", "measure"]
-            if len(differing):
-                measures = "all" if len(differing) == len(own) else ", ".join(differing)
-                terms_by_measures.setdefault(measures, []).append(term)
+    verdicts: dict[tuple[str, str, int], dict[str, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
+    columns = ["method", "scenario", "n", "term", "measure", "verdict"]
+    for method, table, n, term, measure, verdict in real[columns].to_numpy():
+        verdicts[method, table, n][term][measure] = verdict
+    for (method, table, n), terms in verdicts.items():
+        terms_by_measures = defaultdict(list)
+        for term, own in terms.items():
+            if differing := [measure for measure, verdict in own.items() if verdict == "differs"]:
+                terms_by_measures["all" if len(differing) == len(own) else ", ".join(differing)].append(term)
         if terms_by_measures:
             gathered = "; ".join(
                 f"{', '.join(terms)} ({measures})" for measures, terms in terms_by_measures.items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from math import isnan
@@ -13,7 +14,6 @@ from simstudy.report.runs import tables, words
 from simstudy.report.runs.grid import Grid, partial_notes
 from simstudy.report.runs.results import RunSummary
 from simstudy.report.tabular import FLAG, Cell, Column, Table
-from simstudy.reproduction import comparison
 from simstudy.simulation.measures import LABELS
 
 TITLES = {
@@ -128,22 +128,23 @@ def beside(name: str, cells: pd.DataFrame) -> Table:
 def shares(cells: pd.DataFrame, heading: str) -> Table:
     """The share of the judged cells that agree, per table and method."""
     methods = sorted(cells["method"].unique(), key=method_rank)
+    cells = cells.loc[cells["counted"], ["scenario", "n", "method", "verdict"]]
     main = cells["scenario"].isin(["miss10", "miss25", "miss45"])
     parts = [(name, cells[cells["scenario"] == name]) for name in TITLES]
     parts += [("main three", cells[main]), ("at n >= 250", cells[main & (cells["n"] >= 250)])]
-    rows = [
-        [Cell(name), *(_share(part[part["method"] == method]) for method in methods)]
-        for name, part in parts
-        if len(part)
-    ]
+    rows = []
+    for name, part in parts:
+        counts = Counter(zip(part["method"].tolist(), part["verdict"].tolist(), strict=True))
+        if counts:
+            rows.append([Cell(name), *(_share(counts[m, "agrees"], counts[m, "differs"]) for m in methods)])
     columns = [Column("Table", words=True), *(Column(method_label(method)) for method in methods)]
     return Table(
         heading, columns, [rows], ["The last rows pool miss10, miss25 and miss45.", FITTED_NOTE], stubs=1
     )
 
 
-def _share(cells: pd.DataFrame) -> Cell:
-    agree, judged = comparison.agreeing(cells)
+def _share(agree: int, differ: int) -> Cell:
+    judged = agree + differ
     if not judged:
         return Cell("")
     share = "100%" if agree == judged else tables.percent(agree / judged)

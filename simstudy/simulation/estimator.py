@@ -57,7 +57,7 @@ class Estimator:
 
     @property
     def uses_arms(self) -> bool:
-        """A user's estimator may read them, for all that we know."""
+        """Any user's estimator may read the arms."""
         return self.declaration is None or self.declaration.uses_arms
 
     def for_scenario(self, scenario: Scenario) -> Estimator:

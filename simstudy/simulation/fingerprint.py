@@ -41,7 +41,7 @@ def fingerprint(function: Any) -> str:
 
 
 def _unwrapped(item: Any) -> Any:
-    """The function or class whose source stands behind a callable."""
+    """The function or class that defines a callable."""
     while isinstance(item, functools.partial):
         item = item.func
     item = inspect.unwrap(item)

@@ -158,6 +158,7 @@ def test_another_design_is_refused_and_nothing_is_touched(run, snapshot, line, m
     assert snapshot() == before
 
 
+@pytest.mark.filterwarnings("ignore:The results of em are from an earlier version")
 def test_a_changed_estimator_is_not_added_to_but_is_still_collected(run, command, replicates, monkeypatch):
     run()
     before = replicates()
@@ -278,14 +279,14 @@ def test_the_first_claim_stands(monkeypatch, has_links):
 
     if not has_links:
         monkeypatch.setattr(os, "link", no_links)
-    temporary_beside = records.temporary_beside
+    atomic_write = records.atomic_write
 
-    def overtaken(path):
+    def overtaken(path, *more):
         records.write_record(path, {"seed": 1})
-        return temporary_beside(path)
+        return atomic_write(path, *more)
 
     assert records.claim(Path("alone.json"), {"seed": 2})["seed"] == 2
-    monkeypatch.setattr(records, "temporary_beside", overtaken)
+    monkeypatch.setattr(records, "atomic_write", overtaken)
     assert records.claim(Path("raced.json"), {"seed": 2})["seed"] == 1
 
 

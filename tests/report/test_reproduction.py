@@ -22,15 +22,20 @@ def judged(scenarios, **settings):
     return cells[cells["scenario"].isin(scenarios) & cells["measure"].isin(comparison.MAIN_MEASURES)]
 
 
+def agreeing(cells):
+    verdicts = cells.loc[cells["counted"], "verdict"]
+    return int((verdicts == "agrees").sum()), len(verdicts)
+
+
 def share(cells):
-    agree, count = comparison.agreeing(cells)
+    agree, count = agreeing(cells)
     return agree / count
 
 
 def test_a_reduced_run_agrees_with_the_three_main_tables():
     cells = judged(MAIN_TABLES)
     likelihood = cells[cells["method"].isin(LIKELIHOOD)]
-    assert comparison.agreeing(likelihood)[1] == 663
+    assert agreeing(likelihood)[1] == 663
     assert share(likelihood) >= 0.97
     assert share(likelihood[likelihood["n"] >= 250]) >= 0.99
     assert share(cells[cells["method"] == "mi_hotdeck"]) >= 0.97
@@ -38,7 +43,7 @@ def test_a_reduced_run_agrees_with_the_three_main_tables():
 
 def test_a_reduced_run_agrees_with_the_five_category_tables():
     cells = judged(["cat5"])
-    assert len(cells) == 420 and comparison.agreeing(cells)[1] == 413
+    assert len(cells) == 420 and agreeing(cells)[1] == 413
     assert share(cells) >= 0.95
 
 

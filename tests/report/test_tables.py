@@ -98,14 +98,15 @@ def test_cutting_keeps_every_column_once_and_the_stubs_in_every_part(group_sizes
 
 
 @pytest.mark.parametrize("width", [60, 80, 120])
-def test_the_terminal_table_fits_and_loses_no_number(synthetic, tmp_path, width):
+@pytest.mark.parametrize(("first", "measure"), [(2, "mean"), (0, "bias")], ids=["across", "by method"])
+def test_the_terminal_table_fits_and_loses_no_number(synthetic, tmp_path, width, first, measure):
     truth = {"a long name " * 6: 1.0, "\x1b[2Jx\n1": -1.0}
-    methods = ["whole", "cc", "em", "firth", "mi", "mi_forest", "mi_hotdeck", "m" * 50]
+    methods = ["whole", "cc", "em", "firth", "mi", "mi_forest", "mi_hotdeck", "m" * 50][first:]
     grid, _ = content(synthetic, tmp_path, synthetic.replicates(truth, methods=methods), truth=truth)
     text = as_text(tables.performance(grid, tables.PAPER_MEASURES, "Title", terse=True), width, True)
     assert max(map(len, text.splitlines())) <= width
     assert "\x1b" not in text
-    assert {f"{value:.3f}" for name in ("mean", "coverage") for value in grid[name].ravel()} <= set(
+    assert {f"{value:.3f}" for name in (measure, "coverage") for value in grid[name].ravel()} <= set(
         text.split()
     )
 

@@ -146,7 +146,8 @@ def zip_plot(grid: Grid, shapes: Shapes, term: str, note: str) -> Figure:
     t, columns = grid.terms.index(term), len(grid.methods)
     rows = evenly(range(len(grid.sizes)), _ZIP_SIZES)
     titles = [
-        f"{method_label(method)}, n = {grid.sizes[s]}" + ("" if np.isnan(share) else f": {share:.1%}")
+        f"{method_label(method)}, n\u00a0=\u00a0{grid.sizes[s]}"
+        + ("" if np.isnan(share) else f": {share:.1%}")
         for s in rows
         for method, share in zip(grid.methods, grid["coverage"][s, :, t], strict=True)
     ]

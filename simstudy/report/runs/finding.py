@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from math import isfinite, isnan, sqrt
 
 import numpy as np
@@ -76,38 +76,33 @@ def _coverage_margin(row: Row) -> float:
     return MOST_MCSES * sqrt(NOMINAL_COVERAGE * (1 - NOMINAL_COVERAGE) / row["used"])
 
 
+def _by_verdict(rows: dict[str, Row], judge: Callable[[Row], str | None]) -> dict[str | None, dict[str, Row]]:
+    judged: dict[str | None, dict[str, Row]] = defaultdict(dict)
+    for label, row in rows.items():
+        judged[judge(row)][label] = row
+    return judged
+
+
 def _bias(rows: dict[str, Row], n: int) -> str:
-    clauses = []
+    clauses, judged = [], _by_verdict(rows, bias_verdict)
     for verdict in (BIASED, SLIGHTLY_BIASED):
-        named = [
-            f"{label} (by {_figures(row['bias'])})"
-            for label, row in rows.items()
-            if bias_verdict(row) == verdict
-        ]
-        if named:
+        if named := [f"{label} (by {_figures(row['bias'])})" for label, row in judged[verdict].items()]:
             clauses.append(f"{listed(named)} {'is' if len(named) == 1 else 'are'} {verdict}")
-    if others := {label: row for label, row in rows.items() if bias_verdict(row) == NO_BIAS}:
+    if others := judged[NO_BIAS]:
         unseen = _figures(MOST_MCSES * max(row["bias_mcse"] for row in others.values()))
         clauses.append(f"{NO_BIAS} for {listed(others)}, though one of up to about {unseen} could go unseen")
     return f"At n = {n}, {'; '.join(clauses)}." if clauses else ""
 
 
 def _coverage(rows: dict[str, Row]) -> str:
-    clauses = []
+    clauses, judged = [], _by_verdict(rows, coverage_verdict)
     for verdict in (TOO_LOW, TOO_HIGH, NOMINAL):
-        named = [
-            f"{label} ({percent(row['coverage'])})"
-            for label, row in rows.items()
-            if coverage_verdict(row) == verdict
-        ]
-        if named:
+        if named := [f"{label} ({percent(row['coverage'])})" for label, row in judged[verdict].items()]:
             clauses.append(f"{verdict} for {listed(named)}")
     if not clauses:
         return ""
     sentence = f"The coverage of the 95% interval is {', and '.join(clauses)}."
-    margin = max(
-        (_coverage_margin(row) for row in rows.values() if coverage_verdict(row) == NOMINAL), default=0
-    )
+    margin = max(map(_coverage_margin, judged[NOMINAL].values()), default=0)
     if margin > 0.05:
         sentence += (
             f" With so few fits, a coverage as low as {NOMINAL_COVERAGE - margin:.0%} could go unseen."
@@ -145,12 +140,8 @@ def _smaller_sizes(grid: Grid, t: int, at_largest: dict[str, Row]) -> Iterator[s
             for label, row in _rows(grid, s, t).items():
                 if judge(row) == fault and not (label in at_largest and judge(at_largest[label]) == fault):
                     sizes[label].append(str(n))
-        if sizes:
-            yield f"{opening} {listed(_with_sizes(label, own) for label, own in sizes.items())}."
-
-
-def _with_sizes(label: str, sizes: Sequence[str]) -> str:
-    return f"{label} (n = {', '.join(sizes)})"
+        if named := [f"{label} (n = {', '.join(own)})" for label, own in sizes.items()]:
+            yield f"{opening} {listed(named)}."
 
 
 def _figures(value: float) -> str:

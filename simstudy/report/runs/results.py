@@ -200,7 +200,9 @@ def _read_csv(path: Path, columns: list[str]) -> pd.DataFrame:
     """Read as text first, which keeps a term called NA or 007, and every digit of a number."""
     with reading(path):
         texts = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig")
-        parsed = {name: [_parsed(name, text) for text in texts[name]] for name in [*columns, "partial"]}
+        parsed = {
+            name: [_parsed(name, text) for text in texts[name].tolist()] for name in [*columns, "partial"]
+        }
     return pd.DataFrame(parsed)
 
 

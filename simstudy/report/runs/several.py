@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from simstudy.errors import SettingsError
 from simstudy.files import check_overwriting, has_mark, make_folder
 from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
-from simstudy.report.methods import method_label
 from simstudy.report.page import Report
 from simstudy.report.runs import results, tables
 from simstudy.report.runs.grid import PARTIAL, Grid
@@ -22,9 +20,7 @@ from simstudy.report.runs.results import RunSummary
 from simstudy.report.runs.words import extent, heading, left_out
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.terminal import as_text, paragraph, terminal_width
-from simstudy.simulation.measures import LABELS
 
-MEASURES = ("bias", "mse", "coverage", "rejection")
 _FILES = [*results.FILES.values(), "table.md", "table.tex", "report.html", "runs.png", "runs.pdf"]
 _LONGEST_LABEL = 40
 
@@ -45,17 +41,17 @@ def prepare(folders: Iterable[Path], out: Path, term: str | None = None) -> Repo
     title = f"{len(runs)} runs compared" if len(runs) > 1 else "One run"
     partial = [label for label, run in runs.items() if run.manifest.partial]
     warning = [f"{PARTIAL} This holds for {tables.listed(partial)}."] if partial else []
-    together = _together(runs, terms)
+    grids = {label: Grid.of(run.summary).only([terms[label]]) for label, run in runs.items()}
+    together = _together(grids)
     fits = [tables.fits(run.failures, f"{label}: fits used and left out") for label, run in runs.items()]
     facts = [f"{label}: {_facts(run)}" for label, run in runs.items()]
     write_tables(out / "table", title, warning + facts, [together, *fits])
 
-    grids = {label: Grid.of(run.summary).only([terms[label]]) for label, run in runs.items()}
     dropped = sum(int(run.failures["left_out"].sum()) for run in loaded)
     note = f"{together.title}. Fits left out: {dropped:,}; failures.csv has the causes."
     figure = Drawing(
         "simstudy.report.runs.several_figure:runs",
-        (grids, MEASURES, note),
+        (grids, tables.ROW_MEASURES, note),
         title,
         together.title + ".",
         out / "runs",
@@ -137,25 +133,19 @@ def _terms(runs: dict[str, RunSummary], term: str | None) -> dict[str, str]:
     return {label: run.manifest.main_term if term is None else term for label, run in runs.items()}
 
 
-def _together(runs: dict[str, RunSummary], terms: dict[str, str]) -> Table:
+def _together(grids: dict[str, Grid]) -> Table:
     """A block per run, with a row per size and method, for one term of each."""
-    columns = [Column(label, words=True) for label in ("Run", "n", "Method")] + [Column("Used")]
-    columns += [Column(LABELS[measure]) for measure in MEASURES]
     blocks = []
-    for label, run in runs.items():
-        grid = Grid.of(run.summary).only([terms[label]])
-        wide = tables.performance(grid, MEASURES, "")
-        used = [[tables.number(count, 0) for count in counts] for counts in grid["used"][:, :, 0]]
-        rows = [
-            [Cell(""), Cell("" if m else str(n)), Cell(method_label(method)), Cell(used[s][m])]
-            + [replace(cell, bold=False) for cell in wide.blocks[s][0][3 + m :: len(grid.methods)]]
-            for s, n in enumerate(grid.sizes)
-            for m, method in enumerate(grid.methods)
-        ]
+    for label, grid in grids.items():
+        table = tables.by_method(grid, tables.ROW_MEASURES, "")
+        table = table.keeping(
+            [c for c, each in enumerate(table.columns) if each.label not in ("Term", "Truth")]
+        )
         truth = "no true value" if pd.isna(grid.truth[0]) else f"truth {grid.truth[0]:g}"
-        rows[0][0] = Cell(f"{label} ({terms[label]}, {truth})")
-        blocks.append(rows)
-    title = f"Performance for {tables.listed(dict.fromkeys(terms.values()))}"
+        name = f"{label} ({grid.terms[0]}, {truth})"
+        blocks.append([[Cell("" if r else name), *row] for r, row in enumerate(table.rows)])
+    title = f"Performance for {tables.listed(dict.fromkeys(grid.terms[0] for grid in grids.values()))}"
+    columns = [Column("Run", words=True), *table.columns]
     return Table(title, columns, blocks, ["Monte Carlo standard errors in brackets."], stubs=3)
 
 

@@ -1,4 +1,4 @@
-"""What the figures need of the single replicates, in a size that does not grow with their number."""
+"""Quantiles and a subset of the intervals, for the figures that show single replicates."""
 
 from __future__ import annotations
 

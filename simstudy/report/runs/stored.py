@@ -26,7 +26,7 @@ _NUMBERS = ("estimate", "se", "lower", "upper")
 
 @dataclass(frozen=True)
 class Manifest:
-    """What a run says of itself. A term with no true value has the truth NaN."""
+    """The content of manifest.json. A term with no true value has the truth NaN."""
 
     name: str
     title: str

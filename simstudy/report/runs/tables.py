@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import product
 from math import floor, isfinite, isnan, log10
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 PAPER_MEASURES = ("mean", "abs_bias", "mse", "coverage")
 KEY_MEASURES = ("bias", "coverage", "rejection")
+ROW_MEASURES = ("bias", "mse", "coverage", "rejection")  # where each method has a row
+MOST_METHODS_ACROSS = 6  # in a terminal
 NO_VALUE = "-"
 CAUSES = {
     "empty_level": "a level of the response is absent from the fit",
@@ -35,7 +38,7 @@ BOUNDARY_NOTE = "boundary: only the missingness model runs to infinity, so the f
 
 _IDEALS = {"abs_bias": 0.0, "mse": 0.0, "coverage": NOMINAL_COVERAGE}
 # Whole sees the deleted responses, and the hot deck exists only to explain a published column.
-_NO_CONTENDERS = (REFERENCE, "mi_hotdeck")
+_NEVER_BOLD = (REFERENCE, "mi_hotdeck")
 _IN_TERMS_UNITS = ("truth", "mean", "bias", "abs_bias", "median", "emp_se", "model_se", "mean_se")
 _SQUARED = ("mse", "mean_variance", "median_variance")
 
@@ -74,9 +77,11 @@ def listed(names: Iterable[str]) -> str:
 def performance(grid: Grid, measures: Sequence[str], title: str, terse: bool = False) -> Table:
     """The paper's layout: a block per size, a row per term, and under each measure a column per method.
 
-    Each value has its MCSE aside. A `terse` table saves width: it has fewer digits, and the MCSEs are
-    reduced to one column of each row's largest.
+    Each value has its MCSE in brackets. A `terse` table saves width: it has fewer digits, and the MCSEs are
+    reduced to one column of each row's largest. With many methods it is laid out `by_method`.
     """
+    if terse and len(grid.methods) > MOST_METHODS_ACROSS:
+        return by_method(grid, ROW_MEASURES, title)
     columns = [Column("n", words=True), Column("Term", words=True), Column("Truth")]
     for measure in measures:
         columns += [Column(method_label(method), LABELS[measure]) for method in grid.methods]
@@ -90,6 +95,26 @@ def performance(grid: Grid, measures: Sequence[str], title: str, terse: bool = F
         for s, n in enumerate(grid.sizes)
     ]
     return Table(title, columns, blocks, _performance_notes(grid, measures, terse))
+
+
+def by_method(grid: Grid, measures: Sequence[str], title: str) -> Table:
+    """The same numbers with a row per term and method, which is narrow however many methods there are."""
+    columns = [Column(label, words=True) for label in ("n", "Term", "Method")]
+    columns += [Column(label) for label in ("Truth", "Used", *(LABELS[measure] for measure in measures))]
+    blocks: list[list[list[Cell]]] = [[] for _ in grid.sizes]
+    for (s, n), (t, term) in product(enumerate(grid.sizes), enumerate(grid.terms)):
+        truth, *cells = _performance_cells(grid, measures, s, t, terse=False)
+        for m, method in enumerate(grid.methods):
+            names = ["" if t or m else str(n), "" if m else term, method_label(method)]
+            used = Cell(number(grid["used"][s, m, t], 0))
+            own = [replace(cell, bold=False) for cell in cells[m :: len(grid.methods)]]
+            blocks[s].append([*map(Cell, names), Cell("") if m else truth, used, *own])
+    notes = [
+        *partial_notes([grid.partial]),
+        "Monte Carlo standard errors in brackets.",
+        *_caveats(grid, measures),
+    ]
+    return Table(title, columns, blocks, notes, stubs=3)
 
 
 def _performance_cells(grid: Grid, measures: Sequence[str], s: int, t: int, terse: bool) -> list[Cell]:
@@ -129,7 +154,7 @@ def _best(measure: str, methods: list[str], texts: list[str], used: Floats) -> l
     distances = {
         method: float(f"{abs(float(text) - _IDEALS[measure]):.9g}")
         for method, text, count in zip(methods, texts, used, strict=True)
-        if method not in _NO_CONTENDERS and text != NO_VALUE and count > 1
+        if method not in _NEVER_BOLD and text != NO_VALUE and count > 1
     }
     least = min(distances.values()) if len(distances) > 1 else None
     return [method for method, distance in distances.items() if distance == least]
@@ -137,11 +162,16 @@ def _best(measure: str, methods: list[str], texts: list[str], used: Floats) -> l
 
 def _performance_notes(grid: Grid, measures: Sequence[str], terse: bool) -> list[str]:
     notes = partial_notes([grid.partial])
-    contenders = [method_label(method) for method in grid.methods if method not in _NO_CONTENDERS]
+    compared = [method_label(method) for method in grid.methods if method not in _NEVER_BOLD]
     if terse:
         notes.append("MCSE: the row's largest Monte Carlo standard error. A mean has that of its bias.")
-    elif len(contenders) > 1 and set(measures) & set(_IDEALS):
-        notes.append(f"The best of {listed(contenders)} is in bold, however small its lead.")
+    elif len(compared) > 1 and set(measures) & set(_IDEALS):
+        notes.append(f"The best of {listed(compared)} is in bold, however small its lead.")
+    return notes + _caveats(grid, measures)
+
+
+def _caveats(grid: Grid, measures: Sequence[str]) -> list[str]:
+    notes = []
     if "mi_hotdeck" in grid.methods:
         notes.append("MI hot deck is there to explain the paper's MI column, not to be used.")
     if any(np.isnan(grid[f"{measure}_mcse"]).any() for measure in measures):
@@ -205,17 +235,15 @@ def fits(failures: pd.DataFrame, title: str = "Fits used and left out", terse: b
     columns += [Column("all", "Used"), Column("boundary", "Used"), Column("all", "Left out")]
     columns += [Column(cause, "Left out") for cause in causes]
     blocks = []
+    records = failures.to_dict("records")
     for method in sorted(failures["method"].unique(), key=method_rank):
-        counts = failures[failures["method"] == method].set_index("n")[counted]
-        rows = [(str(n), row) for n, row in counts.iterrows()]
+        rows = [(str(row["n"]), row) for row in records if row["method"] == method]
         if terse and len(rows) > 1:
-            rows = [
-                ("all", counts.sum()),
-                *((n, row) for n, row in rows if row["left_out"] or row["boundary"]),
-            ]
+            total = {name: sum(row[name] for _, row in rows) for name in counted}
+            rows = [("all", total), *((n, row) for n, row in rows if row["left_out"] or row["boundary"])]
         blocks.append(
             [
-                [Cell("" if r else method_label(method)), Cell(n), *(Cell(f"{count:,}") for count in row)]
+                [Cell("" if r else method_label(method)), Cell(n), *(Cell(f"{row[c]:,}") for c in counted)]
                 for r, (n, row) in enumerate(rows)
             ]
         )
