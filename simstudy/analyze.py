@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import argparse
-import shutil
+import re
+import shlex
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from simstudy.analysis import outputs
-from simstudy.cli import run_command
+from simstudy.cli import program, run_command
 from simstudy.errors import DataError, SettingsError
 from simstudy.files import make_folder, write_text
 from simstudy.trial import defaults
 
+CHECK_REPS, MAX_CHECK_REPS = 400, 100_000
 # The flags whose values may start with a minus.
 _SIGNED = ("--na", "--levels", "--grid", "--formula", "--missing", "--reference", "--at", "--earlier")
 
@@ -29,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="python -m simstudy.analyze",
         usage='%(prog)s FILE --formula "severity ~ drug + baseline" [--out FOLDER] [options]',
         description=f"{__doc__} Prints odds ratios, the missingness model and a sensitivity analysis, and "
-        "writes estimates.csv, sensitivity.csv, report.html and its figures.",
+        "writes report.html with its tables and figures. --treatment adds the effects and a tipping map.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -46,6 +48,18 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         metavar="FOLDER",
         help="default: <the file's name>_analysis, in the current folder",
+    )
+    add("--word", action="store_true", help="also write the report as report.docx")
+    add(
+        "--check",
+        action="store_true",
+        help="simulate trials like this one, and report each method's coverage and bias",
+    )
+    add(
+        "--check-reps",
+        type=int,
+        metavar="R",
+        help=f"trials in each case of --check (default: {CHECK_REPS})",
     )
     add(
         "--write-scenario",
@@ -95,9 +109,16 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("the fits").add_argument
     add(
         "--methods",
-        default="cc,em,mi",
+        default="profile,cc,em,mi",
         metavar="A,B",
-        help="such as cc,profile,bayes; a name that is unknown lists them all (default: %(default)s)",
+        help="the first leads the report; also bayes, firth, mi_ordinal and mi_forest (default: %(default)s)",
+    )
+    add(
+        "--option",
+        action="append",
+        default=[],
+        metavar="METHOD.NAME=VALUE",
+        help="such as bayes.prior_sd=3 or mi_ordinal.delta={drug:1}; may be repeated",
     )
     add(
         "--intervals",
@@ -108,7 +129,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--grid",
         metavar="FROM:TO:STEP",
-        help="values of the response's coefficient for the sensitivity analysis; or a list",
+        help="values of the response's coefficient for the sensitivity analyses; or a list",
     )
     add("--no-other-modes", action="store_true", help="do not look for other modes of em's likelihood")
     add("--imputations", type=int, default=defaults.IMPUTATIONS, metavar="M", help="default: %(default)s")
@@ -157,6 +178,42 @@ def _missing_codes(given: Sequence[str]) -> list[Any]:
     return codes
 
 
+def _options(given: Sequence[str], methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """By method. A mapping is written `name={key: value, ...}`, or entry by entry as `name.key=value`."""
+    options: dict[str, dict[str, Any]] = {method: {} for method in methods}
+    for text in given:
+        found = re.fullmatch(r"(\w+)\.(\w+)(?:\.(.+))?\s*=\s*(.*)", text.strip())
+        if not found:
+            raise SettingsError(f"--option must be METHOD.NAME=VALUE, as in bayes.prior_sd=3, not {text!r}.")
+        method, name, key, value = found[1].lower(), found[2], found[3], found[4]
+        if method not in options:
+            raise SettingsError(
+                f"--option {text} is for {method}, which is not among --methods. Add it there."
+            )
+        if key is None and not re.fullmatch(r"\{.*\}", value):
+            options[method][name] = _value(value)
+            continue
+        entries = (
+            [f"{key}:{value}"] if key else re.findall(r"""(?:"[^"]*"|'[^']*'|[^,])+""", value[1:-1].strip())
+        )
+        mapping = options[method].setdefault(name, {})
+        for entry in entries:
+            pair = re.fullmatch(r"""\s*(["']?)(.+?)\1\s*[:=]([^:=]+)""", entry)
+            if not pair or not isinstance(mapping, dict) or pair[2] in mapping:
+                raise SettingsError(
+                    f"--option {text} must give each key one value, as in 'mi_ordinal.delta={{drug: 1}}'."
+                )
+            mapping[pair[2]] = _value(pair[3])
+    return options
+
+
+def _value(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text.strip(" '\"")
+
+
 def _grid(text: str) -> Any:
     from simstudy.inference.sensitivity import MAX_POINTS, checked_grid
 
@@ -174,15 +231,20 @@ def _grid(text: str) -> Any:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = _parser()
-    given = parser.parse_args(_attach_signed(sys.argv[1:] if arguments is None else arguments))
+    arguments = sys.argv[1:] if arguments is None else arguments
+    given = parser.parse_args(_attach_signed(arguments))
     if given.example == (given.file is not None):
         parser.error("give either a data file or --example")
     if not given.example and given.formula is None:
         parser.error('--formula is required, as in --formula "severity ~ drug + baseline"')
+    check_reps = CHECK_REPS if given.check and given.check_reps is None else given.check_reps
+    if check_reps is not None and not 2 <= check_reps <= MAX_CHECK_REPS:
+        parser.error(f"--check-reps must be from 2 to {MAX_CHECK_REPS:,}")
 
-    from simstudy.analysis import analysis
-    from simstudy.analysis.fitting import check_settings
-    from simstudy.model.status import USABLE
+    from simstudy.analysis.analysis import analyse
+    from simstudy.analysis.settings import checked_options
+    from simstudy.api.trial_report import publish
+    from simstudy.report.trial import targets
     from simstudy.trial import synthetic
     from simstudy.trial.data import prepare_trial
 
@@ -190,10 +252,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     out = (given.out or Path(f"{file.stem}_analysis")).expanduser()
     scenario = given.write_scenario and given.write_scenario.expanduser()
     methods = list(dict.fromkeys(_items(given.methods.strip("[]").lower()) or [""]))
+    options = _options(given.option, methods)
     for method in methods:
-        check_settings(method, given.seed, given.imputations)
+        checked_options(method, options[method], given.imputations, given.seed)
     grid = None if given.grid is None else _grid(given.grid)
-    outputs.check_targets(out, scenario, file)
+    inputs = [file] if given.subjects is None else [file, Path(given.subjects).expanduser()]
+    names = targets.expected(treatment=given.treatment is not None, word=given.word, check=bool(check_reps))
+    targets.check_targets(out, names, scenario, inputs)
 
     trial = prepare_trial(
         synthetic.FORMULA if given.formula is None else given.formula,
@@ -219,7 +284,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     for folder in [out, scenario.parent] if scenario else [out]:
         make_folder(folder)
-    result = analysis.analyse(
+    result = analyse(
         trial,
         methods,
         seed=given.seed,
@@ -227,19 +292,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
         other_modes=not given.no_other_modes,
         profile=given.intervals == "profile",
         grid=grid,
+        options=options,
     )
-    # A table cut into parts is hard to read back from a log, so only a terminal's width is obeyed.
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 120
-    try:  # the tables do not wait for the figures, and the files are written even if the reader has left
-        print(result.text(max(width, 60)), flush=True)
+    try:
+        publish(result, out, inputs, f"{program('analyze')} {shlex.join(arguments)}", given.word, check_reps)
+        word = f" and {out / targets.WORD}" if given.word else ""
+        print(
+            f"\nThe report is {out / 'report.html'}{word}; the estimates and figures are beside it.",
+            flush=True,
+        )
     finally:
-        analysis.write(result, out, file.name)
-    print(f"\nThe report is {out / 'report.html'}; the estimates and figures are beside it.", flush=True)
-    result.remarks.issue_warnings()
-    if not any(each.fit.status in USABLE for each in result.fitted.values()):
+        result.remarks.issue_warnings()
+    if result.lead is None:
         raise DataError("No method gave estimates; the warnings above say why.")
     if scenario:
-        from simstudy.analysis.scenario import scenario_text, simulation_command
+        from simstudy.report.trial.scenario import scenario_text, simulation_command
 
         write_text(scenario, scenario_text(result, file.name))
         print(

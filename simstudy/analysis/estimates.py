@@ -10,58 +10,105 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, stdtr
 
 from simstudy.analysis.fitting import Fitted
-from simstudy.inference.modes import fixed_at, interval_around
+from simstudy.estimators.catalogue import METHODS
+from simstudy.inference.modes import find_other_modes, fixed_at, interval_around
+from simstudy.inference.posterior import Posterior
+from simstudy.inference.profile import Profile
+from simstudy.model.arrays import Floats
 from simstudy.model.fits import Fit
+from simstudy.model.parameters import positions
 from simstudy.model.status import USABLE
 from simstudy.remarks import Remarks
 from simstudy.trial.data import Trial
 
 TIDY_COLUMNS = ["model", "term", "estimate", "se", "p", "lower", "upper"]
-PROFILED = ("cc", "em")
 
 
 class LikelihoodRatioTest(NamedTuple):
-    statistic: float  # on one degree of freedom
+    """A likelihood-ratio test on one degree of freedom.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the difference of the log-likelihoods.
+    p : float
+        From the chi-square distribution.
+    """
+
+    statistic: float
     p: float
 
 
-def parameter_count(trial: Trial, fit: Fit) -> int:
-    """With nothing missing there is no missingness model to list."""
-    return len(fit.estimate) if trial.n_missing else trial.slopes.stop
+def reported(trial: Trial, fit: Fit) -> list[int]:
+    """The positions of the parameters that a fit reports."""
+    outcome = list(positions(trial.sample.blocks.outcome))
+    if not trial.n_missing:
+        return outcome
+    if isinstance(fit.components, Posterior):  # α_0 and α_z are integrated out
+        return [*outcome, trial.alpha_y]
+    return list(range(len(fit.estimate)))
 
 
 def estimates(trial: Trial, method: str, fitted: Fitted, profile: bool, remarks: Remarks) -> pd.DataFrame:
-    """The tidy columns, each term's `label`, and the kind of its `interval`. The index is the position."""
-    fit, size = fitted.fit, parameter_count(trial, fitted.fit)
-    below = -np.abs(fit.estimate / fit.se)
-    p = 2 * np.where(np.isinf(fit.df), ndtr(below), stdtr(fit.df, below))
+    """The tidy columns, each term's `label`, and the kind of its `interval`. The index is the position.
+
+    `profile` asks for profile intervals in place of Wald's, where a method maximises the likelihood.
+    """
+    fit, rows = fitted.fit, reported(trial, fitted.fit)
+    p = _p_values(trial, fit)
     columns = {"estimate": fit.estimate, "se": fit.se, "p": p, "lower": fit.lower, "upper": fit.upper}
-    frame = (
-        trial.parameters()
-        .iloc[:size]
-        .assign(**{name: v[:size] for name, v in columns.items()}, interval="wald")
-    )
-    slopes = [*trial.slopes, *range(trial.slopes.stop + 1, size)]
-    for k in slopes if profile and method in PROFILED else ():
-        if not math.isnan(fit.estimate[k]):
-            ends = interval_around(trial.sample, k, fit, fitted.modes)
-            frame.loc[k, ["lower", "upper"]], frame.loc[k, "interval"] = ends, "profile"
-            if np.isnan(ends).any():
-                remarks.warning(f"A refit failed, so the profile interval of {frame.term[k]} lacks an end.")
+    frame = trial.parameters().iloc[rows].assign(**{name: v[rows] for name, v in columns.items()})
+    frame["interval"] = "posterior" if isinstance(fit.components, Posterior) else "wald"
+    if isinstance(fit.components, Profile):
+        frame.loc[(frame.model == "outcome") | (frame.index == trial.alpha_y), "interval"] = "profile"
+    if profile and METHODS[method].maximises_likelihood:
+        for k in rows[trial.slopes.start :]:
+            if k != trial.sample.blocks.alpha_0 and not math.isnan(fit.estimate[k]):
+                ends = interval_around(trial.sample, k, fit, fitted.modes)
+                frame.loc[k, ["lower", "upper"]], frame.loc[k, "interval"] = ends, "profile"
+                if np.isnan(ends).any():
+                    remarks.warning(
+                        f"A refit failed, so the profile interval of {frame.term[k]} lacks an end."
+                    )
     return frame
+
+
+def _p_values(trial: Trial, fit: Fit) -> Floats:
+    """Wald's, unless the method has a test that agrees with its own interval."""
+    below, components = -np.abs(fit.estimate / fit.se), fit.components
+    p = 2 * np.where(np.isinf(fit.df), ndtr(below), stdtr(fit.df, below))
+    if fit.status in USABLE and isinstance(components, Profile | Posterior):
+        p[trial.sample.blocks.outcome] = components.p_values()[0]
+        if isinstance(components, Profile):
+            p[trial.alpha_y] = chdtrc(1, components.mar_statistic()[0])
+        else:
+            p[trial.alpha_y] = components.alpha_y().p[0]
+    return p
 
 
 def likelihood_ratio(highest: float, loglik: float) -> LikelihoodRatioTest:
     statistic = 2 * (highest - loglik)
-    if statistic < 0:  # rounding, or a reported mode that is lower than the restricted fit
+    if statistic < 0:  # by rounding
         statistic = 0.0
     return LikelihoodRatioTest(statistic, float(chdtrc(1, statistic)))
 
 
-def mar_test(trial: Trial, fit: Fit) -> LikelihoodRatioTest:
-    """EM's fit against α_y = 0. It needs no estimate of α_y, so it serves on the boundary too."""
-    if trial.n_missing and fit.status in USABLE:
+def mar_test(trial: Trial, em: Fitted, profile: Profile | None = None) -> LikelihoodRatioTest:
+    """The highest mode against α_y = 0. It needs no estimate of α_y, so it serves on the boundary too."""
+    heights = [mode.loglik for mode in (em.fit, *em.modes) if mode.status in USABLE]
+    if profile is not None and np.isfinite(profile.highest[0]):
+        heights.append(float(profile.highest[0]))
+    if trial.n_missing and heights:
         at_random = fixed_at(trial.sample, trial.alpha_y, 0.0)
         if at_random.status in USABLE:
-            return likelihood_ratio(fit.loglik, at_random.loglik)
+            if at_random.loglik > max(heights):  # there is a higher mode, which nobody has looked for
+                heights += [mode.loglik for mode in find_other_modes(trial.sample, em.fit)]
+            return likelihood_ratio(max(heights), at_random.loglik)
     return LikelihoodRatioTest(math.nan, math.nan)
+
+
+def profile_of(fit: Fit) -> Profile | None:
+    """The profile likelihood of α_y, if the method has traced it."""
+    if isinstance(fit.components, Posterior):
+        return Profile.along(fit.components.path)
+    return fit.components if isinstance(fit.components, Profile) else None

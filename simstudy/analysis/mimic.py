@@ -19,13 +19,14 @@ from simstudy.model.arrays import Floats, Ints
 from simstudy.remarks import shown
 from simstudy.trial.data import Trial
 from simstudy.trial.design import Design, Part
+from simstudy.trial.treatment import named_like_treatment
 
 FEW_VALUES = 15  # a number with no more is drawn from its own values, and otherwise from a distribution
 BINS = 50  # of a column that several terms are computed from
 SYMMETRIC = 0.25  # a skewness below which the normal distribution will do
 CORRELATED = 0.5
 
-_TREATMENT = re.compile(r"arm|trt|treat|drug|dose|group|therapy|intervention", re.IGNORECASE)
+_NOT_RANDOMISED = re.compile(r"(?<![a-z])(age|sex|gender|race|site|cent(er|re)|region|base)", re.IGNORECASE)
 
 
 @dataclass
@@ -136,13 +137,15 @@ def _key(part: Part) -> tuple[Any, ...]:
 
 
 def _treatment(trial: Trial, main_effects: list[Part]) -> tuple[str, ...] | None:
-    """The first grouping that is named like a treatment, or else the first grouping."""
+    """The user's; or else a grouping that is named like one; or else the first that could be one."""
     groupings = [
-        part.columns
+        part.columns[0]
         for part in main_effects
         if len(part.columns) == 1 and trial.columns[part.columns[0]].values.nunique() <= FEW_VALUES
     ]
-    return next(iter([columns for columns in groupings if _TREATMENT.search(columns[0])] or groupings), None)
+    possible = (name for name in groupings if not _NOT_RANDOMISED.search(name))
+    name = trial.treatment or named_like_treatment(groupings) or next(possible, None)
+    return None if name is None else (name,)
 
 
 def _factor(trial: Trial, columns: tuple[str, ...]) -> tuple[list[str], Ints] | None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -24,6 +24,7 @@ CONCLUSIONS = {-1: "below 1", 0: "includes 1", 1: "above 1"}  # of an odds ratio
 class Sensitivity:
     trial: Trial
     varied: sensitivity.Sensitivity
+    modes: tuple[Fit, ...]  # of EM's likelihood, the reported one first
 
     @property
     def grid(self) -> Floats:
@@ -41,8 +42,9 @@ class Sensitivity:
     def logliks(self) -> Floats:
         return self.varied.logliks
 
-    def highest(self, modes: Sequence[Fit]) -> float:
-        return self.varied.highest(modes)
+    @property
+    def highest(self) -> float:
+        return self.varied.highest(self.modes)
 
     def frame(self) -> pd.DataFrame:
         terms = self.trial.parameters().term[self.trial.sample.blocks.outcome]
@@ -53,6 +55,7 @@ class Sensitivity:
         ]
         return pd.DataFrame(rows, columns=COLUMNS)
 
+    @cached_property
     def tipping_points(self) -> pd.DataFrame:
         terms = self.trial.parameters().term
         rows = [
@@ -66,5 +69,7 @@ def analyse_sensitivity(trial: Trial, em: Fitted, grid: Any = None) -> Sensitivi
     sample, modes = trial.sample, [mode for mode in (em.fit, *em.modes) if mode.status in USABLE]
     values = sensitivity.default_grid(sample, modes) if grid is None else sensitivity.checked_grid(grid)
     if em.unidentified:
-        return Sensitivity(trial, sensitivity.Sensitivity(sample, values, [em.fit] * len(values), em.fit))
-    return Sensitivity(trial, sensitivity.vary_alpha_y(sample, values, modes))
+        varied = sensitivity.Sensitivity(sample, values, [em.fit] * len(values), em.fit)
+    else:
+        varied = sensitivity.vary_alpha_y(sample, values, modes)
+    return Sensitivity(trial, varied, (em.fit, *em.modes))

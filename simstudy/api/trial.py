@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.fitting import check_settings, run_method
+from simstudy.analysis.fitting import run_method
+from simstudy.analysis.settings import checked_options
 from simstudy.api.trial_fit import TrialFit
 from simstudy.trial.data import prepare_trial
 from simstudy.trial.defaults import IMPUTATIONS, SEED
@@ -20,6 +21,7 @@ def fit(
     missing: str | Sequence[str] | None = None,
     method: str = "em",
     *,
+    options: Mapping[str, Any] | None = None,
     levels: str | Sequence[Any] | None = None,
     direction: str = "higher",
     na: Any = None,
@@ -43,38 +45,84 @@ def fit(
 ) -> TrialFit:
     """Fit a proportional-odds model to a trial in which some responses are missing.
 
-    Args:
-        formula: Such as ``"severity ~ C(arm, Treatment('placebo')) + log(weight)"``. Its terms are
-            evaluated as Python.
-        data: A data frame, or the path of a CSV, Excel, Parquet, SAS, Stata or SPSS file.
-        missing: The covariates of the missingness model; by default the outcome's, and ``"1"`` for none.
-            The response is always added. Imputation uses the covariates of both models.
-        method: ``em``, ``cc``, ``mi``, ``firth`` or ``mi_forest``.
-        levels: The response's levels from lowest to highest. Needed when they are text.
-        direction: Odds ratios are for a ``higher`` or for a ``lower`` response. ``lower`` reverses the
-            scale in both models.
-        na: Further codes for a missing value: a list, or a dict from columns to their codes.
-        treatment: The column of the arms, which must be in the formula.
-        reference: The arm that the others are compared with; by default the formula's reference level, or
-            the lower of two numbers.
-        responder: Who counts as a responder, such as ``"<=1"``, with a level as the data spell it.
-        id, visit, at: For long data: the columns of the subject and of the visit, and the visit to analyse.
-            A subject without a row at that visit is missing.
-        subjects: A data frame or file with a row per subject, which says who is in the trial and may hold
-            covariates.
-        where: Keeps the rows that meet a condition, such as ``"ANL01FL == 'Y'"``.
-        earlier: The earlier visits in time order: columns of wide data, or values of `visit`.
-        weights: A column of whole-number counts, for a table whose rows stand for several subjects.
-        fill_covariates: Whether to keep subjects with a missing covariate, by filling in the mean or the
-            commonest level over all arms.
-        other_modes: Whether ``em`` looks for other modes of its likelihood, and warns of any as good.
-        imputations, seed: For ``mi`` and ``mi_forest``.
-        sheet, encoding, decimal: For a file that leaves its sheet, encoding or decimal mark in doubt.
+    Parameters
+    ----------
+    formula : str
+        Such as ``"severity ~ C(arm, Treatment('placebo')) + log(weight)"``. Its terms are evaluated as
+        Python.
+    data : pandas.DataFrame or path
+        A data frame, or a CSV, Excel, Parquet, SAS, Stata or SPSS file.
+    missing : str or list of str, optional
+        The covariates of the missingness model; by default the outcome's, and ``"1"`` for none. The response
+        is always added. Imputation uses the covariates of both models.
+    method : str, default "em"
+        ``"profile"``, ``"bayes"``, ``"em"``, ``"firth"``, ``"cc"``, ``"mi"``, ``"mi_ordinal"`` or
+        ``"mi_forest"``. Where missingness may depend on the response, `profile`'s intervals are the ones to
+        report.
+    options : dict, optional
+        The method's own, such as ``{"prior_sd": 3}`` for `bayes`, or ``{"delta": {"drug": 1}}`` for
+        `mi_ordinal`.
+    levels : list, optional
+        The response's levels from lowest to highest. They are needed when they are text.
+    direction : {"higher", "lower"}, default "higher"
+        Odds ratios and win probabilities are for such a response. ``"lower"`` reverses the scale in both
+        models, so α_y changes its sign too.
+    na : list or dict, optional
+        Further codes for a missing value, or a dict from columns to their codes.
+    treatment : str, optional
+        The column of the arms, which must be in the formula. The effects and the tipping map need it.
+    reference : optional
+        The arm that the others are compared with; by default the formula's reference level, or the lower of
+        two numbers.
+    responder : str, optional
+        Who counts as a responder, such as ``"<=1"``, with a level as the data spell it.
+    id, visit : str, optional
+        For long data: the columns of the subject and of the visit.
+    at : optional
+        The visit to analyse. A subject without a row at that visit is missing.
+    subjects : pandas.DataFrame or path, optional
+        A row per subject, which says who is in the trial and may hold covariates.
+    where : str, optional
+        Keeps the rows that meet a condition, such as ``"ANL01FL == 'Y'"``.
+    earlier : list, optional
+        The earlier visits in time order: columns of wide data, or values of `visit`.
+    weights : str, optional
+        A column of whole-number counts, for a table whose rows stand for several subjects.
+    fill_covariates : bool, default False
+        Whether to keep subjects with a missing covariate, by filling in the mean or the commonest level over
+        all arms.
+    other_modes : bool, default True
+        Whether `em` looks for other modes of its likelihood, and warns of any that is as good.
+    imputations : int, default 50
+        For the methods that impute.
+    seed : int, default 1
+        Of the imputations.
+    sheet, encoding, decimal : str, optional
+        For a file that leaves its sheet, encoding or decimal mark in doubt.
 
-    Data that cannot be analysed raise a `SimstudyError`. A fit that fails is returned with its `status`,
-    NaN for estimates, and a `SimstudyWarning`.
+    Returns
+    -------
+    TrialFit
+        A fit that fails is returned too, with its `status`, NaN for estimates, and a `SimstudyWarning`.
+
+    Raises
+    ------
+    SimstudyError
+        If the settings or the data cannot be used.
+
+    Examples
+    --------
+    >>> import simstudy
+    >>> trial = simstudy.synthetic_trial()
+    >>> fit = simstudy.fit("score ~ arm + age", trial, method="profile", treatment="arm", reference="placebo")
+    >>> fit
+    <profile fit of score ~ arm + age: ok, n = 960, 130 missing>
+    >>> fit.effects().query("effect == 'win_probability'")[["arm", "estimate", "lower", "upper"]].round(2)
+         arm  estimate  lower  upper
+    0  10 mg      0.35   0.19   0.46
+    1   5 mg      0.42   0.26   0.53
     """
-    check_settings(method, seed, imputations)
+    options = checked_options(method, options, imputations, seed)
     trial = prepare_trial(
         formula,
         data,
@@ -97,6 +145,6 @@ def fit(
         encoding=encoding,
         decimal=decimal,
     )
-    fitted = run_method(trial, method, seed, imputations, other_modes)
+    fitted = run_method(trial, method, options, seed, other_modes)
     (trial.remarks + fitted.remarks).issue_warnings()
     return TrialFit(trial, method, fitted)

@@ -21,6 +21,7 @@ def analyze(tmp_path, monkeypatch, frame):
     """Run the command in a fresh folder, and return estimates.csv."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(canvas, "PRINT_DPI", 60)
+    monkeypatch.setattr(canvas, "SCREEN_DPI", 60)
 
     def run(*arguments, data=frame, formula=FORMULA):
         data.to_csv("trial.csv", index=False)
@@ -41,7 +42,7 @@ def command(*arguments, cwd):
 def test_the_files_and_tables_are_those_of_fit(analyze, frame, fit, tmp_path, capsys):
     written = analyze("--missing", "drug + site")
     printed = capsys.readouterr().out
-    assert list(written.method.unique()) == ["cc", "em", "mi"]
+    assert list(written.method.unique()) == ["profile", "cc", "em", "mi"]
     for method, rows in written.groupby("method"):
         table = fit(FORMULA, frame, missing="drug + site", method=method).tidy()
         pd.testing.assert_frame_equal(rows[list(table)].reset_index(drop=True), table)
@@ -54,7 +55,7 @@ def test_the_files_and_tables_are_those_of_fit(analyze, frame, fit, tmp_path, ca
     pd.testing.assert_frame_equal(pd.read_csv("out/sensitivity.csv"), sensitivity)
     for words in ("higher odds of a higher y", "identified only through", "Likelihood-ratio test"):
         assert words in " ".join(printed.split()) and words in page(tmp_path)
-    assert re.findall(r'(?:src|href)="(.{10})', page(tmp_path)) == ["data:image"] * 2
+    assert re.findall(r'(?:src|href)="(.{10})', page(tmp_path)) == ["data:image"] * 3
     assert (tmp_path / "out" / "forest.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -85,7 +86,12 @@ def test_one_method_failing_does_not_hide_the_others(analyze, monkeypatch, tmp_p
     )
     with pytest.warns(SimstudyWarning, match="MI gave no estimates: ZeroDivisionError"):
         written = analyze()
-    assert written.groupby("method").status.first().to_dict() == {"cc": "ok", "em": "ok", "mi": "error"}
+    assert written.groupby("method").status.first().to_dict() == {
+        "profile": "ok",
+        "cc": "ok",
+        "em": "ok",
+        "mi": "error",
+    }
     assert "MI gave no estimates" in page(tmp_path)
 
 
@@ -102,7 +108,12 @@ def test_when_every_method_fails_the_files_say_why_and_no_old_figure_stays(analy
 def test_nothing_missing_and_no_covariates(analyze, frame, tmp_path):
     assert set(analyze(data=frame.dropna()).model) == {"outcome"}
     assert pd.read_csv("out/sensitivity.csv").empty and "No response is missing" in page(tmp_path)
-    assert analyze(formula="y ~ 1").groupby("method").status.first().tolist() == ["ok", "singular", "ok"]
+    assert analyze(formula="y ~ 1").groupby("method").status.first().tolist() == [
+        "ok",
+        "singular",
+        "ok",
+        "singular",
+    ]
 
 
 def test_an_odds_ratio_too_large_to_hold_is_not_infinite(analyze, frame, capsys):

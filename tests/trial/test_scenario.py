@@ -11,11 +11,11 @@ import pytest
 import simstudy
 from simstudy import DataError, SimstudyWarning
 from simstudy.analysis.analysis import analyse
-from simstudy.analysis.scenario import scenario_text, simulation_command
 from simstudy.design import draw as drawing
 from simstudy.design.library import read_scenario
 from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import parse_scenario
+from simstudy.report.trial.scenario import scenario_text, simulation_command
 from simstudy.trial.data import prepare_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")

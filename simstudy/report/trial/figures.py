@@ -1,9 +1,9 @@
-"""The forest plot and the sensitivity plot. Both are drawn inside `canvas.styled()`."""
+"""The figures of a trial's estimates. All are drawn inside `canvas.styled()`."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,23 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from simstudy.analysis.effects import contrasts
+from simstudy.analysis.fitting import Fitted
 from simstudy.analysis.sensitivity import Sensitivity
+from simstudy.inference.posterior import Posterior
 from simstudy.model.arrays import Floats
 from simstudy.model.confidence import LOGLIK_DROP_95
-from simstudy.model.fits import Fit
-from simstudy.model.status import USABLE
+from simstudy.model.fits import Fit, Fits
+from simstudy.model.status import OK, USABLE
+from simstudy.remarks import shown
 from simstudy.report import canvas
 from simstudy.report.methods import looks, method_key
+from simstudy.report.trial import words
 from simstudy.trial.data import Trial
 
 MOST_PANELS = 23  # effects in the sensitivity plot; the file has them all
+MOST_CUT_PANELS = 6
+_LINE = 0.14  # inches, for each method in the forest plot
 _BLUE = "#0072B2"
 _AT_RANDOM: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 0.9}
 _ESTIMATE: dict[str, Any] = {"color": _BLUE, "marker": "o", "linestyle": "none"}
@@ -32,8 +39,9 @@ _TIPPING: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 
 
 def forest_plot(trial: Trial, frames: Mapping[str, pd.DataFrame]) -> Figure:
     steps = _steps(trial)
-    labels = [canvas.wrap(label, 2.6, canvas.TICK) for label in _labels(trial)]
-    row_height = min(max(0.14 * len(frames) + 0.14, *map(canvas.text_height, labels)), 40 / len(steps))
+    labels = [canvas.wrap(label, 2.2, canvas.TICK) for label in _labels(trial)]
+    row_height = min(max(_LINE * (len(frames) + 1), *map(canvas.text_height, labels)), 40 / len(steps))
+    has_numbers = row_height >= _LINE * (len(frames) + 1)
     unbounded = any(
         np.isinf(frame.loc[list(trial.slopes), ["lower", "upper"]]).any(axis=None)
         for frame in frames.values()
@@ -60,30 +68,43 @@ def forest_plot(trial: Trial, frames: Mapping[str, pd.DataFrame]) -> Figure:
     rows = np.arange(len(steps))
     for i, (method, look) in enumerate(zip(frames, looks(list(frames)), strict=True)):
         lower, estimate, upper = values[method]
-        heights = rows + 0.7 * ((i + 0.5) / len(frames) - 0.5)
+        heights = rows + (i + 1) / (len(frames) + 1) - 0.5
+        for row in np.flatnonzero(has_numbers & ~np.isnan(estimate)):
+            texts = (words.odds_ratio(each[row]) for each in (estimate, lower, upper))
+            axes.text(
+                1.02,
+                heights[row],
+                "{} ({}, {})".format(*texts),
+                transform=axes.get_yaxis_transform(),
+                va="center",
+                fontsize=canvas.TICK,
+            )
         axes.hlines(
             heights, np.clip(lower, *limits), np.clip(upper, *limits), color=look["color"], linewidth=1
         )
         look["linestyle"] = "none"
         axes.plot(estimate, heights, **look)
+    if axes.texts:
+        left, bottom, width, height = axes.get_position().bounds
+        room = max(canvas.text_width(text.get_text(), canvas.TICK) for text in axes.texts)
+        axes.set_position((left, bottom, width - room / canvas.WIDTH, height))
     for row in rows[1:]:
         axes.axhline(row - 0.5, color="0.9", linewidth=0.5, zorder=0)
     axes.axvline(0, **canvas.GUIDE)
     axes.set(xlim=limits, ylim=(len(steps) - 0.5, -0.5))
     axes.set_yticks(rows, labels)
     axes.tick_params(axis="y", length=0)
-    _odds_ratio_ticks(axes.xaxis, limits, 9)
+    odds_ratio_ticks(axes.xaxis, limits, 6)
     return figure
 
 
-def sensitivity_plot(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Sequence[Fit]) -> Figure:
-    """`modes` starts with the reported fit."""
-    trial, grid = sensitivity.trial, sensitivity.grid
+def sensitivity_plot(sensitivity: Sensitivity) -> Figure:
+    trial, grid, tipping = sensitivity.trial, sensitivity.grid, sensitivity.tipping_points
     slopes = trial.slopes[:MOST_PANELS]
     marked = [
         (mode, _OTHER_MODE if i else _ESTIMATE)
-        for i, mode in enumerate(modes)
-        if mode.status in USABLE and grid[0] <= mode.estimate[-1] <= grid[-1]
+        for i, mode in enumerate(sensitivity.modes)
+        if mode.status in USABLE and grid[0] <= mode.estimate[trial.alpha_y] <= grid[-1]
     ]
     key = [("missing at random", _AT_RANDOM)]
     if not tipping.empty:
@@ -92,7 +113,7 @@ def sensitivity_plot(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Seq
         if any(own is look for _, own in marked):
             key.append((name, look))
     note = (
-        f"Odds ratios are for a {trial.direction} {trial.response}. Bands are 95% intervals with α_y held "
+        f"Odds ratios are for a {trial.direction} {trial.response}. Bands are 95% intervals with α_y "
         "fixed. Above the grey line of the first panel lie the values of α_y that the data allow at the 5% "
         "level, if the model holds."
     )
@@ -101,24 +122,24 @@ def sensitivity_plot(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Seq
     figure, (first, *others) = canvas.panels(
         ["Profile log-likelihood", *_labels(trial)[:MOST_PANELS]],
         2 if len(slopes) in (0, 1, 3) else 3,
-        x_label=f"α_y: log odds of being missing, per level toward a {trial.direction} {trial.response}",
+        x_label=_alpha_y_label(trial),
         key=key,
         note=note,
         gap=0.72,
     )
-    highest = sensitivity.highest(modes)
+    highest = sensitivity.highest
     first.plot(grid, sensitivity.logliks - highest, color=_BLUE)
     first.axhline(-LOGLIK_DROP_95, **canvas.GUIDE)
     first.set_ylabel("Log-likelihood − maximum")
     for mode, look in marked:
-        first.plot(mode.estimate[-1], mode.loglik - highest, **look)
+        first.plot(mode.estimate[trial.alpha_y], mode.loglik - highest, **look)
 
     terms = trial.parameters().term
     for axes, k, step in zip(others, slopes, _steps(trial), strict=False):
         _effect_panel(axes, sensitivity, k, step)
         axes.set_ylabel("Odds ratio")
         for mode, look in marked:
-            axes.plot(mode.estimate[-1], mode.estimate[k] * step, **look)
+            axes.plot(mode.estimate[trial.alpha_y], mode.estimate[k] * step, **look)
         for value in tipping.alpha_y[tipping.term == terms[k]]:
             axes.axvline(value, **_TIPPING)
     for axes in (first, *others):
@@ -128,13 +149,82 @@ def sensitivity_plot(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Seq
     return figure
 
 
+def posterior_plot(trial: Trial, fitted: Fitted) -> Figure:
+    posterior = fitted.fit.components
+    assert isinstance(posterior, Posterior)
+    mean, sd = (fitted.options[name] / (len(trial.levels) - 1) for name in ("prior_mean", "prior_sd"))
+    standardised = np.linspace(-3.5, 3.5, 141)
+    prior: dict[str, Any] = {"color": "0.4", "linestyle": "--"}
+    figure, (axes,) = canvas.panels(
+        [""],
+        1,
+        x_label=_alpha_y_label(trial),
+        y_label="Density",
+        key=[("prior", prior), ("posterior", {"color": _BLUE}), ("missing at random", _AT_RANDOM)],
+    )
+    axes.plot(
+        mean + sd * standardised, np.exp(-(standardised**2) / 2) / (sd * math.sqrt(2 * math.pi)), **prior
+    )
+    values, density = (each[0] for each in posterior.density())
+    axes.plot(values, density, color=_BLUE)
+    axes.fill_between(values, density, color=_BLUE, alpha=0.18, linewidth=0)
+    axes.axvline(0, **_AT_RANDOM)
+    axes.set_ylim(bottom=0)
+    return figure
+
+
+def cuts_plot(trial: Trial, by_cut: Fits, common: Fit) -> Figure:
+    """Each cut's own odds ratio among the completers, for the treatment's terms first."""
+    first = [each.position for each in contrasts(trial)] if trial.treatment else []
+    slopes = list(dict.fromkeys([*first, *trial.slopes]))[:MOST_CUT_PANELS]
+    labels, steps, cuts = _labels(trial), _steps(trial), np.arange(len(trial.levels) - 1)
+    sign = "≥" if trial.direction == "higher" else "≤"
+    names = [f"{sign} {shown(level)}" for level in trial.levels[1:]]
+    note = "Lines and the band are 95% intervals, from the completers."
+    if sparse := [name for name, status in zip(names, by_cut.status, strict=True) if status != OK]:
+        note += f" Too sparse for a fit of its own: {', '.join(sparse)}."
+    if len(slopes) < len(trial.slopes):
+        note += f" Only {MOST_CUT_PANELS} terms are shown."
+    columns = min(len(slopes), 2 if len(slopes) == 4 else 3)
+    if not all(canvas.text_width(name, canvas.TICK) < 4.4 / columns / len(cuts) for name in names):
+        note += " The cuts are " + "; ".join(f"{cut + 1}: {name}" for cut, name in enumerate(names)) + "."
+        names = [str(cut + 1) if cut % math.ceil(len(cuts) / 10) == 0 else "" for cut in cuts]
+    figure, panels = canvas.panels(
+        [labels[k - trial.slopes.start] for k in slopes],
+        columns,
+        x_label=f"Cut of {trial.response}",
+        y_label="Odds ratio",
+        key=[("the cut's own", _ESTIMATE), ("common to all cuts", {"color": _BLUE})],
+        note=note,
+        height=1.25,
+    )
+    for axes, k in zip(panels, slopes, strict=True):
+        column = k - trial.slopes.start
+        own = steps[column] * np.array([by_cut.lower, by_cut.estimate, by_cut.upper])[:, :, 1 + column]
+        band = steps[column] * np.array([common.lower[k], common.estimate[k], common.upper[k]])
+        axes.axhspan(band[0], band[2], color=_BLUE, alpha=0.18, linewidth=0)
+        axes.axhline(band[1], color=_BLUE)
+        axes.axhline(0, **canvas.GUIDE)
+        axes.vlines(cuts, own[0], own[2], color=_BLUE)
+        axes.plot(cuts, own[1], **_ESTIMATE)
+        limits = _limits(np.append(own, band))
+        axes.set(xlim=(-0.5, len(cuts) - 0.5), ylim=limits)
+        axes.set_xticks(cuts, [canvas.wrap(name, canvas.WIDTH) for name in names])
+        odds_ratio_ticks(axes.yaxis, limits, 5)
+    return figure
+
+
+def _alpha_y_label(trial: Trial) -> str:
+    return f"α_y: log odds of being missing, per level toward a {trial.direction} {trial.response}"
+
+
 def _effect_panel(axes: Axes, sensitivity: Sensitivity, k: int, step: float) -> None:
     values = step * np.array([[fit.lower[k], fit.estimate[k], fit.upper[k]] for fit in sensitivity.fits]).T
     axes.fill_between(sensitivity.grid, values[0], values[2], color=_BLUE, alpha=0.18, linewidth=0)
     axes.plot(sensitivity.grid, values[1], color=_BLUE)
     axes.axhline(0, **canvas.GUIDE)
     axes.set_ylim(_limits(values))
-    _odds_ratio_ticks(axes.yaxis, _limits(values), 5)
+    odds_ratio_ticks(axes.yaxis, _limits(values), 5)
 
 
 def _steps(trial: Trial) -> Floats:
@@ -156,7 +246,7 @@ def _limits(values: Floats) -> tuple[float, float]:
     return finite.min() - margin, finite.max() + margin
 
 
-def _odds_ratio_ticks(axis: Axis, limits: tuple[float, float], most: int) -> None:
+def odds_ratio_ticks(axis: Axis, limits: tuple[float, float], most: int) -> None:
     """The axis holds log odds, which cannot overflow; its ticks are round odds ratios."""
     low, high = np.clip(limits, -690, 690)
     if high - low < 1.5:

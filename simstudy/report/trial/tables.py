@@ -1,225 +1,224 @@
-"""An analysis as tables and sentences, for the terminal and the page alike."""
+"""The tables of a trial's subjects and of the methods' estimates."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.estimates import LikelihoodRatioTest, likelihood_ratio
-from simstudy.analysis.sensitivity import Sensitivity
+from simstudy.analysis import subjects
+from simstudy.analysis.estimates import LikelihoodRatioTest
+from simstudy.analysis.fitting import Fitted
 from simstudy.estimators.catalogue import METHODS
-from simstudy.model.fits import Fit
-from simstudy.model.sample import MISSING
-from simstudy.model.status import USABLE
-from simstudy.remarks import Remarks, counted, listing, shown
-from simstudy.report import terminal
+from simstudy.inference.effects import EFFECTS
+from simstudy.remarks import counted, shown
+from simstudy.report.methods import method_label
 from simstudy.report.tabular import Cell, Column, Table
+from simstudy.report.trial import words
+from simstudy.report.trial.words import NOTHING, number, p_value
 from simstudy.trial.data import Trial
 
-Frames = Mapping[str, pd.DataFrame]  # each method's estimates
+Frames = Mapping[str, pd.DataFrame]  # by method
 
-NOTHING = "-"
 CAUTION = (
     "α_y is identified only through the model's assumptions (proportional odds, and missingness linear in "
     "the response), which the data cannot check. Read its estimate and tests with the sensitivity analysis."
 )
 
 
-def number(value: float) -> str:
-    if math.isnan(value):
-        return NOTHING
-    return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.3g}"
+def table(
+    title: str,
+    stubs: Sequence[str],
+    columns: Sequence[Column | str],
+    rows: Sequence[Sequence[str]],
+    notes: Sequence[str] = (),
+) -> Table:
+    """`stubs` are the labels of the leading columns, which name the rows."""
+    heads = [Column(label, words=True) for label in stubs]
+    heads += [Column(column) if isinstance(column, str) else column for column in columns]
+    return Table(title, heads, [[list(map(Cell, row)) for row in rows]], list(notes), len(stubs))
 
 
-def odds_ratio(log_odds: float, se: float) -> str:
-    """With enough digits to tell it from 1, and as a power where it would overflow."""
-    if math.isnan(log_odds):
-        return NOTHING
-    if math.isinf(log_odds):
-        return "inf" if log_odds > 0 else "0"
-    if abs(log_odds) > 30 or se < 1e-7:
-        return f"exp({log_odds:.3g})"
-    if abs(log_odds) > 4.6:
-        return f"{math.exp(log_odds):.4g}"
-    return f"{math.exp(log_odds):.{max(3, math.ceil(-math.log10(se)))}f}"
-
-
-def p_value(p: float) -> str:
-    return NOTHING if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
-
-
-def description(trial: Trial) -> list[str]:
-    y = trial.sample.y
-    counts = np.bincount(y[y != MISSING], minlength=len(trial.levels))
-    levels = [f"{shown(level)} ({count:,})" for level, count in zip(trial.levels, counts, strict=True)]
-    dropped = trial.rows_read - trial.n
-    return [
-        f"{counted(trial.n, 'row')} analysed"
-        + (f", {dropped:,} dropped for a missing covariate" if dropped else "")
-        + f"; {trial.response} is missing in {trial.n_missing:,} ({trial.n_missing / trial.n:.1%}).",
-        f"Levels, lowest first (rows): {', '.join(levels if trial.direction == 'higher' else levels[::-1])}.",
+def subject_table(trial: Trial) -> Table:
+    order = slice(None, None, 1 if trial.direction == "higher" else -1)
+    columns = [Column(shown(level), trial.response) for level in trial.levels[order]]
+    rows = [
+        [
+            name,
+            f"{len(group):,}",
+            words.share(int((~group.completed).sum()), len(group)),
+            *(f"{count:,}" for count in group.level_counts[order]),
+        ]
+        for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True)
     ]
+    notes = ["The levels run from the lowest to the highest."]
+    if dropped := trial.rows_read - trial.n:
+        notes.append(f"Dropped for a missing covariate, and not counted here: {counted(dropped, 'subject')}.")
+    return table("Subjects and their responses", ["arm"], ["subjects", "missing", *columns], rows, notes)
 
 
-def direction_words(trial: Trial) -> str:
-    return (
-        f"An odds ratio above 1 means higher odds of a {trial.direction} {trial.response} "
-        f"(toward {shown(trial.levels[-1])}, away from {shown(trial.levels[0])}), per unit of the term."
-    )
-
-
-def alpha_y_words(trial: Trial) -> str:
-    codes = range(len(trial.levels))
-    scores = (
-        ""
-        if trial.levels == tuple(codes)
-        else f" ({listing(trial.levels, 50)} count as {listing(codes, 50)})"
-    )
-    return (
-        f"The coefficient of {trial.response}, α_y, is per level{scores}. Above 0, a "
-        f"{trial.direction} {trial.response} is missing more often; 0 is missing at random."
-    )
-
-
-def main_tables(
-    trial: Trial, frames: Frames, fits: Mapping[str, Fit], test: LikelihoodRatioTest | None
-) -> list[Table]:
-    """The paper's two tables, and how each fit ended."""
-    joint = [method for method, frame in frames.items() if (frame.model == "missingness").any()]
-    return [
-        odds_ratio_table(trial, frames, fits) if trial.slopes else coefficient_table(trial, frames),
-        *(
-            missingness_table(trial, method, frames[method], test if method == "em" else None)
-            for method in joint
-        ),
-        status_table(fits),
+def dropout_table(trial: Trial) -> Table:
+    rows = []
+    for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True):
+        stayed, left = group.where(group.completed), group.where(~group.completed)
+        for v, (observed, gone) in enumerate(zip(group.observed, group.left, strict=True)):
+            counts = [f"{observed:,}", f"{len(group) - observed - gone:,}", words.share(gone, len(group))]
+            means = [f"{words.score(each.means[v])} ({each.observed[v]:,})" for each in (left, stayed)]
+            rows.append(["" if v else name, trial.visits[v], *counts, *means])
+    columns = [Column(label, "subjects") for label in ("observed", "missed, came back", "left by then")]
+    columns += [
+        Column(label, f"mean {trial.response} (n)") for label in ("those who left", "those who stayed")
     ]
+    notes = [
+        "Those who stayed have a response at the analysed visit, and those who left do not. The means are "
+        f"of the responses observed at each visit{words.scoring(trial)}."
+    ]
+    return table("Dropout by arm and visit", ["arm", "visit"], columns, rows, notes)
 
 
-def odds_ratio_table(trial: Trial, frames: Frames, fits: Mapping[str, Fit]) -> Table:
-    columns = [Column("term", words=True)]
-    rows = [[Cell(label)] for label in trial.outcome.labels]
-    for method, frame in frames.items():
-        columns += [Column(label, METHODS[method].label) for label in ("OR", "95% interval", "p")]
-        for row, k in zip(rows, trial.slopes, strict=True):
-            value, lower, upper = (
-                odds_ratio(frame[end][k], frame.se[k]) for end in ("estimate", "lower", "upper")
-            )
-            interval = f"({lower}, {upper})" if fits[method].status in USABLE else fits[method].status
-            row += [Cell(value), Cell(interval), Cell(p_value(frame.p[k]))]
-    notes = [direction_words(trial), *_profile_words(frames)]
-    if any(
-        abs(frame.estimate[k]) > 30 or frame.se[k] < 1e-7 for frame in frames.values() for k in trial.slopes
-    ):
+def _by_method(
+    frames: Frames, labels: Sequence[str], cells: Callable[[str, Any], Sequence[str]]
+) -> tuple[list[Column], list[list[str]]]:
+    """A group of columns for each method. `cells` gets the method and a row of its frame."""
+    columns = [Column(label, method_label(method)) for method in frames for label in labels]
+    parts = [[cells(method, row) for row in frame.itertuples()] for method, frame in frames.items()]
+    return columns, [[text for part in row for text in part] for row in zip(*parts, strict=True)]
+
+
+def _named(names: Sequence[Sequence[str]], rows: Sequence[Sequence[str]]) -> list[list[str]]:
+    return [[*name, *row] for name, row in zip(names, rows, strict=True)]
+
+
+def _interval(row: Any) -> str:
+    return (
+        NOTHING
+        if math.isnan(row.lower) and math.isnan(row.upper)
+        else f"({number(row.lower)}, {number(row.upper)})"
+    )
+
+
+def odds_ratio_table(trial: Trial, frames: Frames, fitted: Mapping[str, Fitted]) -> Table:
+    def cells(method: str, row: Any) -> list[str]:
+        value, lower, upper = (words.odds_ratio(end, row.se) for end in (row.estimate, row.lower, row.upper))
+        interval = f"({lower}, {upper})" if fitted[method].usable else fitted[method].fit.status
+        return [value, interval, p_value(row.p)]
+
+    slopes = {method: frame.loc[list(trial.slopes)] for method, frame in frames.items()}
+    columns, rows = _by_method(slopes, ("OR", "95% interval", "p"), cells)
+    notes = [words.odds_ratio_direction(trial)]
+    if profiled := [
+        method_label(method)
+        for method, frame in slopes.items()
+        if METHODS[method].maximises_likelihood and (frame.interval == "profile").any()
+    ]:
+        notes.append(
+            f"The intervals of {words.joined(profiled)} are from the profile likelihood; p is Wald's."
+        )
+    if any(text.startswith("exp(") for row in rows for text in row):
         notes.append(
             "An odds ratio shown as exp(...) is for a unit far from the term's spread; rescale the term."
         )
-    return Table(f"Odds ratios for a {trial.direction} {trial.response}", columns, [rows], notes, stubs=1)
+    title = f"Odds ratios for a {trial.direction} {trial.response}"
+    return table(title, ["term"], columns, _named([[label] for label in trial.outcome.labels], rows), notes)
 
 
 def coefficient_table(trial: Trial, frames: Frames) -> Table:
-    columns = [Column("term", words=True)]
-    rows = [[Cell(label)] for label in trial.parameters().label[: trial.slopes.stop]]
-    for method, frame in frames.items():
-        columns += [Column(label, METHODS[method].label) for label in ("estimate", "SE")]
-        for k, row in enumerate(rows):
-            row += [Cell(number(frame.estimate[k])), Cell(number(frame.se[k]))]
-    return Table("Outcome model (log odds)", columns, [rows], stubs=1)
+    outcome = {method: frame[frame.model == "outcome"] for method, frame in frames.items()}
+    columns, rows = _by_method(
+        outcome, ("estimate", "SE"), lambda _, row: [number(row.estimate), number(row.se)]
+    )
+    labels = [[label] for label in trial.parameters().label[trial.sample.blocks.outcome]]
+    return table("Outcome model (log odds)", ["term"], columns, _named(labels, rows))
 
 
-def missingness_table(
-    trial: Trial, method: str, frame: pd.DataFrame, test: LikelihoodRatioTest | None
-) -> Table:
-    model = frame[frame.model == "missingness"]
-    rows = [
-        [
-            Cell(row.label),
-            *(Cell(number(value)) for value in (row.estimate, row.se)),
-            Cell(NOTHING if math.isnan(row.estimate) else f"({number(row.lower)}, {number(row.upper)})"),
-            Cell(p_value(row.p)),
-        ]
-        for row in model.itertuples()
+def effect_table(trial: Trial, frames: Frames) -> Table:
+    columns, rows = _by_method(
+        frames,
+        ("estimate", "95% interval", "p"),
+        lambda _, row: [number(row.estimate), _interval(row), p_value(row.p)],
+    )
+    reference, *treated = words.arm_names(trial)
+    effects = next(iter(frames.values())).effect.unique()
+    names = [[EFFECTS[effect].label, arm] for effect in effects for arm in treated]
+    notes = [
+        *words.effect_directions(trial),
+        "Each is averaged over all subjects, with a response or without.",
     ]
-    notes = [alpha_y_words(trial)]
-    if model.estimate.isna().all():
-        rows, notes = [], ["This model has no estimates; the warning says why.", *notes]
+    return table(
+        f"Marginal effects against {reference}", ["effect", "arm"], columns, _named(names, rows), notes
+    )
+
+
+def probability_table(trial: Trial, frames: Frames) -> Table:
+    columns, rows = _by_method(
+        frames, ("probability", "SE"), lambda _, row: [number(row.probability), number(row.se)]
+    )
+    names = [[arm, shown(level)] for arm in words.arm_names(trial) for level in trial.levels]
+    title = "Each level's probability, had all subjects been in one arm"
+    return table(title, ["arm", trial.response], columns, _named(names, rows))
+
+
+def missingness_table(trial: Trial, frames: Frames, test: LikelihoodRatioTest | None) -> Table:
+    """`frames` are of the methods that model the missingness."""
+    model = trial.parameters().iloc[trial.sample.blocks.missingness]
+    own = {method: frame.reindex(model.index) for method, frame in frames.items()}
+    own = {method: frame for method, frame in own.items() if frame.lower.notna().any()}
+    columns, rows = _by_method(
+        own,
+        ("estimate", "SE", "95% interval", "p"),
+        lambda _, row: [number(row.estimate), number(row.se), _interval(row), p_value(row.p)],
+    )
+    notes = [words.alpha_y_meaning(trial)]
+    if without := [method_label(method) for method in frames if method not in own]:
+        notes.insert(0, f"This model has no estimates from {words.joined(without)}; the warning says why.")
     if test and not math.isnan(test.p):
-        p = p_value(test.p)
         notes.append(
             f"Likelihood-ratio test of α_y = 0: chi-square {test.statistic:.2f} on 1 degree of freedom, "
-            f"p {'< 0.001' if p.startswith('<') else f'= {p}'}. The table's p-values are Wald's."
+            f"{words.p_is(test.p)}."
         )
-    columns = [Column("term", words=True), *map(Column, ("estimate", "SE", "95% interval", "p"))]
-    title = f"Missingness model, {METHODS[method].label} (log odds that {trial.response} is missing)"
-    return Table(title, columns, [rows], [*notes, CAUTION], stubs=1)
+    for method, frame in own.items():
+        if frame.interval[trial.alpha_y] == "posterior":
+            notes.append(f"{method_label(method)} integrates out the other coefficients.")
+        elif METHODS[method].uses_path:
+            notes.append(f"{method_label(method)}'s interval and p for α_y are the likelihood ratio's.")
+    rows = _named([[label] for label in model.label], rows) if own else []
+    title = f"Missingness model (log odds that {trial.response} is missing)"
+    return table(title, ["term"], columns, rows, [*notes, CAUTION])
 
 
-def status_table(fits: Mapping[str, Fit]) -> Table:
+def status_table(fitted: Mapping[str, Fitted]) -> Table:
+    def shown_if_finite(value: float, form: str) -> str:
+        return format(value, form) if np.isfinite(value) else NOTHING
+
     rows = [
         [
-            Cell(METHODS[method].label),
-            Cell(fit.status),
-            Cell(f"{fit.loglik:.3f}" if fit.status in USABLE and math.isfinite(fit.loglik) else NOTHING),
+            method_label(method),
+            each.fit.status,
+            shown_if_finite(each.fit.loglik if each.usable else math.nan, ".3f"),
+            shown_if_finite(each.fit.largest_gradient, ".1e"),
+            shown_if_finite(each.fit.condition_number, ".3g"),
         ]
-        for method, fit in fits.items()
+        for method, each in fitted.items()
     ]
-    columns = [Column("method", words=True), Column("status", words=True), Column("log-likelihood")]
-    differ = {"cc", "em"} <= set(fits) and abs(fits["cc"].loglik - fits["em"].loglik) > 1e-6
-    notes = ["CC's likelihood is of the completers alone; do not compare it with EM's."] * differ
-    return Table("How each fit ended", columns, [rows], notes, stubs=1)
-
-
-def tipping_table(sensitivity: Sensitivity, tipping: pd.DataFrame, modes: Sequence[Fit]) -> Table:
-    trial, grid = sensitivity.trial, sensitivity.grid
-    outcome = trial.parameters().iloc[: trial.slopes.stop]
-    labels = dict(zip(outcome.term, outcome.label, strict=True))
-    highest = sensitivity.highest(modes)
-    rows = [
-        [
-            Cell(labels[row.term]),
-            Cell(row.at_zero),
-            Cell(f"{row.alpha_y:.2f}"),
-            Cell(row.beyond),
-            Cell(p_value(likelihood_ratio(highest, row.loglik).p)),
-        ]
-        for row in tipping.itertuples()
+    columns: list[Column | str] = [
+        Column("status", words=True),
+        "log-likelihood",
+        "largest gradient",
+        "condition number",
     ]
-    words = [Column(label, words=True) for label in ("term", "interval at 0", "beyond it")]
-    columns = [*words[:2], Column("tips at α_y"), words[2], Column("p of that α_y")]
-    notes = [
-        "A tipping point is the α_y nearest to 0 at which an odds ratio's 95% interval gains or loses 1. "
-        "A small p means that, if the model holds, the data speak against that α_y."
-    ] * bool(rows)
-    steady = [labels[term] for term in outcome.term[trial.slopes.start :] if term not in set(tipping.term)]
-    if steady and sensitivity.at_zero.status in USABLE:
-        notes.append(f"No tipping point in this range: {'; '.join(steady)}.")
-    failed = sum(fit.status not in USABLE for fit in sensitivity.fits)
-    if failed:
-        notes.append(
-            f"{failed} of the {len(grid)} refits gave no estimates; sensitivity.csv has their status."
+    notes = []
+    if (
+        len(
+            {
+                METHODS[method].models_missingness
+                for method, each in fitted.items()
+                if np.isfinite(each.fit.loglik)
+            }
         )
-    return Table(f"Sensitivity to α_y, from {grid[0]:g} to {grid[-1]:g}", columns, [rows], notes, stubs=1)
-
-
-def as_text(trial: Trial, tables: Sequence[Table], remarks: Remarks, width: int) -> str:
-    def lines(texts: Sequence[str], prefix: str = "") -> str:
-        return "\n".join(terminal.paragraph(prefix + text, width, "  " * bool(prefix)) for text in texts)
-
-    parts = [lines([trial.formula, *description(trial)])]
-    parts += [terminal.as_text(t, width) if t.rows else lines([t.title, *t.notes]) for t in tables]
-    parts += [lines(remarks.notes, "Note: "), lines(remarks.warnings, "Warning: ")]
-    return "\n\n".join(filter(None, parts))
-
-
-def _profile_words(frames: Frames) -> list[str]:
-    profiled = [
-        METHODS[method].label for method, frame in frames.items() if (frame.interval == "profile").any()
-    ]
-    if not profiled:
-        return []
-    return [
-        f"The slopes' intervals of {' and '.join(profiled)} are from the profile likelihood; p is Wald's."
-    ]
+        > 1
+    ):
+        notes.append("CC's likelihood is of the completers alone; do not compare it with the others.")
+    return table("How each fit ended", ["method"], columns, rows, notes)

@@ -12,14 +12,15 @@ import numpy as np
 import yaml
 
 from simstudy.analysis.analysis import Analysis
+from simstudy.analysis.fitting import JOINT
 from simstudy.analysis.mimic import mimic_trial
-from simstudy.analysis.outputs import SCENARIO_MARK
 from simstudy.design.scenario import parse_scenario
 from simstudy.errors import DataError, SettingsError
 from simstudy.estimators.catalogue import METHODS
 from simstudy.model.arrays import Floats
 from simstudy.remarks import Remarks, shown
 from simstudy.report.escape import plain
+from simstudy.report.trial.targets import SCENARIO_MARK
 from simstudy.trial.data import Trial
 
 DIGITS = 6
@@ -32,7 +33,7 @@ def scenario_text(analysis: Analysis, source: str) -> str:
     intercepts, slopes, (alpha_0, *alpha, alpha_y) = np.split(
         estimate, [trial.slopes.start, trial.slopes.stop]
     )
-    response = trial.response + "_" * bool(re.fullmatch(r"intercept\d*", trial.response))
+    response = f"{trial.response}_" if re.fullmatch(r"intercept\d*", trial.response) else trial.response
     keys = {
         "title": plain(f"Trials like {source}"),
         "n": trial.n,
@@ -57,8 +58,11 @@ def scenario_text(analysis: Analysis, source: str) -> str:
 
     for one, other, r in mimic.correlated:
         remarks.warning(
-            f"The scenario draws {one} and {other} independently; in the trial their correlation is {r:.2f}."
+            f"The scenario draws {one} and {other} independently; in the trial their correlation is {r:.2f}. "
+            "The scenario key covariates_from keeps it."
         )
+    if "treatment" in keys and not trial.treatment:
+        remarks.note(f"That {mimic.treatment} is the treatment is a guess; analyze --treatment sets it.")
     remarks.issue_warnings()
     comments = [
         f"from {source}: {trial.formula}",
@@ -66,7 +70,9 @@ def scenario_text(analysis: Analysis, source: str) -> str:
         "the levels are scored 0, 1, ... in the order below.",
         "missingness.response is an uncertain estimate: try others, as in scenario.missingness.response=0.",
         f"The missingness intercept ({alpha_0:.4g} in the trial) is solved for missing_rate.",
-        "Each column of the trial is drawn independently of the others.",
+        "Each column of the trial is drawn independently of the others. To keep their correlations, set",
+        "covariates_from to a file with a row per subject, and remove its columns from covariates below.",
+        *remarks.notes,
         *analysis.em.remarks.warnings,
         *remarks.warnings,
     ]
@@ -90,10 +96,11 @@ def _truth(analysis: Analysis) -> tuple[str, Floats]:
         raise DataError(
             "No scenario was written: no response is missing, so there is no missingness to mimic."
         )
-    for method, fitted in (("em", analysis.em), ("firth", analysis.fitted.get("firth"))):
-        if fitted and fitted.fit.status == "ok":
+    penalised = {method: fitted for method, fitted in analysis.fitted.items() if METHODS[method].penalised}
+    for method, fitted in {JOINT: analysis.em, **penalised}.items():
+        if fitted.fit.status == "ok":
             return method, fitted.fit.estimate
-    firth = "" if "firth" in analysis.fitted else ", or add firth to --methods, whose estimates stay finite"
+    firth = "" if penalised else ", or add firth to --methods, whose estimates stay finite"
     raise DataError(
         f"No scenario was written: EM ended as {analysis.em.fit.status}, so there are no finite coefficients "
         f"to simulate from. Try fewer covariates in --missing{firth}."

@@ -1,0 +1,184 @@
+"""A trial's two-way tipping maps, over α_y or over an imputation's deltas, and its best and worst cases."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.analysis import subjects
+from simstudy.analysis.effects import contrasts, effect_names, required_arms
+from simstudy.analysis.fitting import COMPLETERS, Fitted
+from simstudy.errors import DataError, SettingsError
+from simstudy.estimators import methods, mi_ordinal
+from simstudy.inference import tipping
+from simstudy.inference.effects import EFFECTS, effect_terms, marginal_effects
+from simstudy.inference.modes import is_large
+from simstudy.inference.sensitivity import checked_grid
+from simstudy.inference.tipping import Cells
+from simstudy.model.arrays import Bools, Floats
+from simstudy.model.components import Estimates
+from simstudy.model.status import BOUNDARY, STATUSES, USABLE
+from simstudy.trial.data import Trial
+
+MAX_VALUES = 101  # on each axis
+ODDS_RATIO = "odds_ratio"
+
+
+class Estimand(NamedTuple):
+    """One measure of the treatment in every cell. An odds ratio is on the log scale."""
+
+    effect: str  # ODDS_RATIO, or a name in EFFECTS
+    arm: int | None  # None for a term that is not one arm's own
+    position: int | None  # of an odds ratio's slope
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    null: float
+
+    @property
+    def side(self) -> Floats:
+        """On which side of the null the interval lies: −1, 0 (neither) or 1; NaN where the fit failed."""
+        return np.where(
+            np.isnan(self.lower), np.nan, 1.0 * (self.lower > self.null) - (self.upper < self.null)
+        )
+
+
+def estimands(trial: Trial, cells: Cells) -> list[Estimand]:
+    """The odds ratios, and then the effects. The win odds are left out: they tip with the win probability."""
+    found, coefficients = [], cells.coefficients
+    for k, multiple, arm in contrasts(trial):
+        ends = np.sort([multiple * coefficients.lower[..., k], multiple * coefficients.upper[..., k]], axis=0)
+        found.append(Estimand(ODDS_RATIO, arm, k, multiple * coefficients.estimate[..., k], *ends, null=0.0))
+    for e, (name, arm) in enumerate(effect_terms(len(required_arms(trial).names), trial.scale)):
+        if name != "win_odds":
+            estimate, _, lower, upper, _ = (column[..., e] for column in cells.effects)
+            found.append(Estimand(name, arm, None, estimate, lower, upper, EFFECTS[name].null))
+    return found
+
+
+@dataclass(frozen=True)
+class TippingMap:
+    trial: Trial
+    parameter: str  # "alpha" or "delta"
+    grid: Floats  # increasing
+    cells: Cells  # [value in the reference arm, value in the others]
+    origin: Cells  # one cell with both at 0, whether or not the grid has it
+    origin_is_mar: bool = True
+
+    @property
+    def failed(self) -> Bools:
+        return self.cells.status > BOUNDARY
+
+    @property
+    def can_be_drawn(self) -> bool:
+        return len(self.grid) > 1 and not self.failed.all()
+
+    def estimands(self) -> list[tuple[Estimand, float]]:
+        """Each with the side of its interval at the origin."""
+        pairs = zip(estimands(self.trial, self.cells), estimands(self.trial, self.origin), strict=True)
+        return [(estimand, at_origin.side.item()) for estimand, at_origin in pairs]
+
+    def nearest(self, estimand: Estimand, at_origin: float) -> tuple[int, int] | None:
+        """The cell nearest to the origin whose conclusion differs from the origin's."""
+        differs = np.abs(estimand.side - at_origin) > 0
+        if not differs.any():
+            return None
+        distances = np.where(differs, np.hypot(self.grid[:, None], self.grid), np.inf)
+        return divmod(int(distances.argmin()), len(self.grid))
+
+    def missing_means(self, arm: int | None) -> Floats:
+        """[cell] the mean score of an arm's missing subjects; with None, of all but the reference arm's."""
+        if arm is not None:
+            return self.cells.missing_means[..., arm]
+        counts = np.array([(~group.completed).sum() for group in subjects.by_arm(self.trial)[1:]])
+        if not counts.any():
+            return np.full(self.failed.shape, np.nan)
+        return self.cells.missing_means[..., 1:][..., counts > 0] @ counts[counts > 0] / counts.sum()
+
+    def frame(self) -> pd.DataFrame:
+        trial, cells = self.trial, self.cells
+        coefficients = list(trial.parameters().term[trial.sample.blocks.outcome])
+        own_arm = {k: arm for k, _, arm in contrasts(trial)}
+        arms = [own_arm.get(k) for k in range(len(coefficients))]
+        arms += [arm for _, arm in effect_terms(cells.missing_means.shape[-1], trial.scale)]
+        values = Estimates._make(np.concatenate([cells.coefficients, cells.effects], axis=-1))
+        columns = {
+            f"{self.parameter}_reference": self.grid[:, None, None],
+            f"{self.parameter}_treated": self.grid[:, None],
+            "term": np.array(coefficients + effect_names(trial)),
+            **{name: getattr(values, name) for name in ("estimate", "se", "p", "lower", "upper")},
+            "loglik": cells.loglik[..., None],
+            "status": np.array(STATUSES)[cells.status][..., None],
+            "missing_mean_reference": self.missing_means(0)[..., None],
+            "missing_mean_treated": np.stack([self.missing_means(arm) for arm in arms], axis=-1),
+        }
+        return pd.DataFrame(
+            {k: np.broadcast_to(v, values.estimate.shape).ravel() for k, v in columns.items()}
+        )
+
+
+def alpha_map(trial: Trial, grid: Any = None) -> TippingMap:
+    """One α_y is fixed in the reference arm and another in the others. It needs no estimate of α_y."""
+
+    def cells(values: Floats) -> Cells:
+        return _identified(trial, tipping.tipping_map(trial.sample, trial.scale, values, values))
+
+    # On a longer scale, a step per level means more.
+    step = min(0.5, 2.0 ** math.floor(math.log2(2 / (len(trial.levels) - 1))))
+    values = _grid(trial, grid, step)
+    return TippingMap(trial, "alpha", values, cells(values), cells(np.zeros(1)))
+
+
+def delta_map(trial: Trial, fitted: Fitted, grid: Any = None) -> TippingMap:
+    """A cell is the fit with those deltas in place of its own, and with the same seed."""
+    imputations, strategy = fitted.options["imputations"], fitted.options["strategy"]
+
+    def cells(values: Floats) -> Cells:
+        deltas = list(values if trial.direction == "higher" else -values)
+        rng = np.random.default_rng(fitted.seed)
+        found = mi_ordinal.tipping_map(trial.sample, rng, deltas, deltas, imputations, strategy)
+        rows = [tipping.stacked([_pooled(trial, next(found)) for _ in deltas]) for _ in deltas]
+        return _identified(trial, tipping.stacked(rows))
+
+    values = _grid(trial, grid, 0.5)
+    return TippingMap(trial, "delta", values, cells(values), cells(np.zeros(1)), strategy == "mar")
+
+
+def extreme_cases(trial: Trial) -> Cells:
+    return _identified(trial, tipping.extreme_cases(trial.sample, trial.scale))
+
+
+def _grid(trial: Trial, given: Any, step: float) -> Floats:
+    required_arms(trial, "A tipping map")
+    if not trial.n_missing:
+        raise DataError("No response is missing, so there is nothing for a tipping map to vary.")
+    if given is None:
+        return step * np.arange(-8, 9, 2 if is_large(trial.sample) else 1)
+    if len(values := checked_grid(given)) > MAX_VALUES:
+        raise SettingsError(f"The grid of a tipping map may have {MAX_VALUES} values, not {len(values)}.")
+    return values
+
+
+def _pooled(trial: Trial, cell: mi_ordinal.Cell) -> Cells:
+    components = cell.fits.components
+    assert components is not None
+    found = components.coefficients(), marginal_effects(trial.checked, components, trial.scale)
+    coefficients, effects = (Estimates._make(column[0] for column in each) for each in found)
+    means = cell.imputed_shares @ trial.scale.scores
+    return Cells(cell.fits.status[0], cell.fits.loglik[0], coefficients, effects, means)
+
+
+def _identified(trial: Trial, cells: Cells) -> Cells:
+    """If the completers do not determine the outcome model, every cell would rest on assumption alone."""
+    completers = methods.fit(COMPLETERS, trial.checked)
+    if completers.status in USABLE:
+        return cells
+    coefficients, effects = (
+        Estimates._make(np.nan * np.array(e)) for e in (cells.coefficients, cells.effects)
+    )
+    status = np.full_like(cells.status, STATUSES.index(completers.status))
+    return Cells(status, np.nan * cells.loglik, coefficients, effects, np.nan * cells.missing_means)

@@ -1,0 +1,54 @@
+"""What `analyze` does with an analysis: print its tables, check it by simulation, and write its folder."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from simstudy.analysis.analysis import Analysis
+from simstudy.report.trial import folder, sections
+from simstudy.report.trial.document import Document, Section, Text, as_text
+
+
+def publish(
+    analysis: Analysis, out: Path, inputs: Sequence[Path], command: str, word: bool, check_reps: int | None
+) -> None:
+    """The tables do not wait for the check or the figures, and the files are written whatever happens."""
+    shown = sections.results(analysis, out)
+    try:
+        _print(shown)
+        if check_reps:
+            _check(analysis, check_reps)
+            shown.insert(-1, sections.calibration(analysis))
+            print()
+            _print(shown[-2:-1])
+    finally:
+        title = f"Analysis of {analysis.trial.response} in {inputs[0].name}"
+        document = Document(title, [*shown, sections.provenance(command, inputs)])
+        folder.write(analysis, document, out, inputs, word)
+
+
+def _print(shown: Sequence[Section]) -> None:
+    """Without the warnings, which go to standard error."""
+    parts = [part for section in shown for part in section.parts]
+    parts = [part for part in parts if not (isinstance(part, Text) and part.style == "warning")]
+    # A table cut into parts is hard to read back from a log, so only a terminal's width is obeyed.
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 120
+    print(as_text(parts, max(width, 60)), flush=True)
+
+
+def _check(analysis: Analysis, reps: int) -> None:
+    from threadpoolctl import threadpool_limits
+    from tqdm import tqdm
+
+    from simstudy.analysis import calibration
+
+    options = {method: fitted.options for method, fitted in analysis.fitted.items()}
+    truths = calibration.truths(analysis.trial)
+    bar = tqdm(desc="Checking", total=reps * len(truths), unit=" trials", disable=None, leave=False)
+    with bar, threadpool_limits(1):  # the matrices are too small for threads
+        analysis.calibration = calibration.check(
+            analysis.trial, options, truths, reps, analysis.em.seed, bar.update
+        )

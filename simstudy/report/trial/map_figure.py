@@ -1,0 +1,122 @@
+"""The two-way tipping map, which is drawn inside `canvas.styled()`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from simstudy.analysis import subjects
+from simstudy.analysis.tipping import ODDS_RATIO, Estimand, TippingMap
+from simstudy.model.arrays import Floats
+from simstudy.report import canvas
+from simstudy.report.trial import finding, words
+from simstudy.report.trial.figures import odds_ratio_ticks
+
+MOST_PANELS = 8  # the file has all
+_MARK: dict[str, Any] = {"linestyle": "none", "color": "black", "clip_on": False}
+_ORIGIN: dict[str, Any] = {**_MARK, "marker": "*", "markersize": 9, "markerfacecolor": "white", "zorder": 4}
+_NEAREST: dict[str, Any] = {
+    **_MARK,
+    "marker": "o",
+    "markersize": 6,
+    "markerfacecolor": "#F0E442",
+    "zorder": 3,
+}
+_NOT_SIGNIFICANT: dict[str, Any] = {**_MARK, "marker": ".", "markersize": 1.2, "color": "0.25"}
+_FAILED: dict[str, Any] = {**_MARK, "marker": "x"}
+_BOUNDARY: dict[str, Any] = {"color": "black", "linewidth": 1.1}
+_BAR, _TICKS = 0.55, 0.14  # inches: beside a panel for its colour bar, and below it for the means
+
+
+def tipping_plot(tipping_map: TippingMap) -> Figure:
+    trial, estimands = tipping_map.trial, tipping_map.estimands()
+    shown, symbol = estimands[:MOST_PANELS], finding.parameter_name(tipping_map)
+    key = [
+        (finding.origin_name(tipping_map), _ORIGIN),
+        ("nearest tipping point", _NEAREST),
+        ("boundary of significance", _BOUNDARY),
+        ("not significant", _NOT_SIGNIFICANT),
+    ]
+    means = (
+        f"{words.score(group.means[-1])} on {name}"
+        for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True)
+    )
+    note = (
+        f"In brackets: the mean {trial.response} of that arm's missing subjects{words.scoring(trial)}, "
+        f"with the other {symbol} nearest to 0. The completers' mean is {words.joined(list(means))}. Odds "
+        f"ratios and win probabilities are for a {trial.direction} {trial.response}."
+    )
+    if failed := int(tipping_map.failed.sum()):
+        key.append(("no estimate", _FAILED))
+        note += f" {failed} of the {tipping_map.failed.size} cells have no estimate."
+    if len(shown) < len(estimands):
+        note += f" Only the first {MOST_PANELS} measures are shown."
+    figure, panels = canvas.panels(
+        [
+            f"{measure.capitalize()}, {of}"
+            for measure, of in (words.estimand_name(trial, e) for e, _ in shown)
+        ],
+        2,
+        x_label=f"{symbol} on {words.treated_name(trial)} (mean {trial.response} of the missing)",
+        y_label=f"{symbol} on {words.arm_names(trial)[0]} (mean of the missing)",
+        key=key,
+        note=note,
+        height=2.1,
+        left=0.8,
+        gap=0.55,
+    )
+    for axes, (estimand, at_origin) in zip(list(panels), shown, strict=True):
+        _panel(figure, axes, tipping_map, estimand, at_origin)
+    return figure
+
+
+def _panel(figure: Figure, axes: Axes, tipping_map: TippingMap, estimand: Estimand, at_origin: float) -> None:
+    grid, null = tipping_map.grid, estimand.null
+    reach = np.nanmax(np.abs(estimand.estimate - null))
+    colours = colormaps["coolwarm"].with_extremes(bad="white")
+    mesh = axes.pcolormesh(grid, grid, estimand.estimate, cmap=colours, vmin=null - reach, vmax=null + reach)
+    for limit in (estimand.lower, estimand.upper):
+        if np.nanmin(limit) < null < np.nanmax(limit):
+            axes.contour(grid, grid, limit, [null], colors="black", linewidths=1.1, linestyles="solid")
+    for cells, look in ((estimand.side == 0, _NOT_SIGNIFICANT), (tipping_map.failed, _FAILED)):
+        rows, columns = np.nonzero(cells)
+        axes.plot(grid[columns], grid[rows], **look)
+    if cell := tipping_map.nearest(estimand, at_origin):
+        axes.plot(grid[cell[1]], grid[cell[0]], **_NEAREST)
+    axes.plot(0, 0, **_ORIGIN)
+
+    middle = int(np.abs(grid).argmin())
+    axes.set_xticks(*_ticks(grid, tipping_map.missing_means(estimand.arm)[middle]))
+    axes.set_yticks(*_ticks(grid, tipping_map.missing_means(0)[:, middle]))
+    left, bottom, width, height = axes.get_position().bounds
+    lift = _TICKS / figure.get_figheight()
+    bottom, width, height = bottom + lift, width - _BAR / canvas.WIDTH, height - lift
+    axes.set_position((left, bottom, width, height))
+    axes.title.set(x=0, ha="left")
+    bar = figure.add_axes((left + width + 0.008, bottom, 0.012, height))
+    figure.colorbar(mesh, bar)
+    limits = min(np.nanmin(estimand.estimate), null), max(np.nanmax(estimand.estimate), null)
+    bar.set_ylim(limits)
+    if estimand.effect == ODDS_RATIO:
+        odds_ratio_ticks(bar.yaxis, limits, 5)
+    else:
+        bar.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+
+
+def _ticks(grid: Floats, means: Floats) -> tuple[Floats, list[str]]:
+    """At the values of the grid that are nearest to five even steps, as far as they leave room."""
+    chosen = [0]
+    for target in np.linspace(grid[0], grid[-1], 5)[1:]:
+        i = int(np.abs(grid - target).argmin())
+        if grid[i] - grid[chosen[-1]] > np.ptp(grid) / 6:
+            chosen.append(i)
+    labels = [
+        f"{grid[i]:g}\n({words.NOTHING if math.isnan(means[i]) else f'{means[i]:.1f}'})" for i in chosen
+    ]
+    return grid[chosen], labels

@@ -1,0 +1,99 @@
+"""The figures of a trial's subjects. Both are drawn inside `canvas.styled()`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from simstudy.analysis import subjects
+from simstudy.model.sample import MISSING
+from simstudy.remarks import shown
+from simstudy.report import canvas
+from simstudy.report.methods import method_label
+from simstudy.report.trial import words
+from simstudy.report.trial.tables import Frames
+from simstudy.trial.data import Trial
+
+LEAST_LABELLED = 0.06  # the share below which a bar has no room for its number
+MOST_VISIT_TICKS = 6
+_MISSING_COLOUR = (0.85, 0.85, 0.85, 1.0)
+_STAYED: dict[str, Any] = {"color": "#0072B2", "marker": "o"}
+_LEFT: dict[str, Any] = {"color": "#D55E00", "marker": "s", "markerfacecolor": "white", "linestyle": "--"}
+
+
+def levels_plot(trial: Trial, estimated: Frames) -> Figure:
+    """Stacked bars by arm: as observed, and as each method in `estimated` has them."""
+    groups, order = subjects.by_arm(trial), slice(None, None, 1 if trial.direction == "higher" else -1)
+    counts = np.array([[*group.level_counts[order], (~group.completed).sum()] for group in groups])
+    shares = {"Observed": counts / counts.sum(axis=1, keepdims=True)}
+    for method, frame in estimated.items():
+        shares[f"Estimated by {method_label(method)}"] = frame.probability.to_numpy().reshape(
+            len(groups), -1
+        )[:, order]
+    colours = [*colormaps["viridis"](np.linspace(0.95, 0.1, len(trial.levels))), _MISSING_COLOUR]
+    names = [*map(shown, trial.levels[order]), *(["missing"] if trial.n_missing else [])]
+    labels = [canvas.wrap(name, 1.8, canvas.TICK) for name in words.arm_names(trial)]
+    figure, panels = canvas.panels(
+        list(shares),
+        1,
+        x_label=f"Percentage of subjects at each level of {trial.response}, from the lowest to the highest",
+        key=[
+            (name, {"color": c, "linewidth": 6, "solid_capstyle": "butt"})
+            for name, c in zip(names, colours, strict=False)
+        ],
+        height=len(groups) * max(0.28, *(0.04 + canvas.text_height(label, canvas.TICK) for label in labels)),
+        left=0.2 + max(canvas.text_width(label, canvas.TICK) for label in labels),
+    )
+    for axes, values in zip(panels, shares.values(), strict=True):
+        for widths, ends, colour in zip(values.T, values.cumsum(axis=1).T, colours, strict=False):
+            bars = axes.barh(range(len(groups)), 100 * widths, 0.75, 100 * (ends - widths), color=colour)
+            texts = [f"{100 * width:.0f}" if width >= LEAST_LABELLED else "" for width in widths]
+            ink = "black" if colour[1] > 0.6 else "white"
+            axes.bar_label(bars, texts, label_type="center", color=ink, fontsize=canvas.TICK)
+        axes.set(xlim=(0, 100), ylim=(len(groups) - 0.5, -0.5))
+        axes.set_yticks(range(len(groups)), labels)
+        axes.tick_params(axis="y", length=0)
+    return figure
+
+
+def dropout_plot(trial: Trial) -> Figure:
+    """The mean response by visit, for each arm and each last visit."""
+    groups, visits = subjects.by_arm(trial), np.arange(len(trial.visits))
+    columns = min(len(groups), 2 if len(groups) == 4 else 3)
+    ticks = visits[:: -int(np.ceil(len(visits) / MOST_VISIT_TICKS))]
+    names = [trial.visits[visit] for visit in ticks]
+    note = "The number beside a line counts its subjects. The mean at a visit is of those observed there."
+    if not all(canvas.text_width(name, canvas.TICK) < 4.4 / columns / len(ticks) for name in names):
+        note += (
+            " The visits are " + "; ".join(f"{v + 1}: {name}" for v, name in enumerate(trial.visits)) + "."
+        )
+        names = [str(visit + 1) for visit in ticks]
+    figure, panels = canvas.panels(
+        words.arm_names(trial),
+        columns,
+        x_label="Visit",
+        y_label=f"Mean {trial.response}",
+        key=[("stayed", _STAYED), ("left after the line's last visit", _LEFT)],
+        note=note,
+        height=1.7,
+    )
+    for axes, group in zip(panels, groups, strict=True):
+        last = np.where(group.responses == MISSING, -1, visits).max(axis=1)
+        for visit in np.unique(last[last >= 0]):
+            pattern = group.where(last == visit)
+            axes.plot(visits, pattern.means, **(_STAYED if visit == visits[-1] else _LEFT))
+            if len(visits) <= MOST_VISIT_TICKS:
+                place = visit, pattern.means[visit]
+                axes.annotate(
+                    f"{len(pattern):,}", place, (3, 2), textcoords="offset points", fontsize=canvas.NOTE
+                )
+        axes.set_xticks(ticks, [canvas.wrap(name, canvas.WIDTH) for name in names])
+        axes.set_xlim(-0.3, len(visits) - 0.5)
+        axes.margins(y=0.12)
+    for axes in panels[1:]:
+        axes.sharey(panels[0])
+    panels[0].autoscale(axis="y")
+    return figure
