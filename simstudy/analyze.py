@@ -8,15 +8,21 @@ import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from simstudy.cli import program, run_command
 from simstudy.errors import DataError, SettingsError
 from simstudy.files import make_folder, write_text
 from simstudy.trial import defaults
 
+if TYPE_CHECKING:
+    from simstudy.engine.pool import ReportPool
+
 CHECK_REPS, MAX_CHECK_REPS = 400, 100_000
+MOST_CPUS = 3  # more would find no figure left to draw
 # The flags whose values may start with a minus.
 _SIGNED = ("--na", "--levels", "--grid", "--formula", "--missing", "--reference", "--at", "--earlier")
 
@@ -237,10 +243,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error("give either a data file or --example")
     if not given.example and given.formula is None:
         parser.error('--formula is required, as in --formula "severity ~ drug + baseline"')
-    check_reps = CHECK_REPS if given.check and given.check_reps is None else given.check_reps
-    if check_reps is not None and not 2 <= check_reps <= MAX_CHECK_REPS:
+    if given.check and given.check_reps is None:
+        given.check_reps = CHECK_REPS
+    if given.check_reps is not None and not 2 <= given.check_reps <= MAX_CHECK_REPS:
         parser.error(f"--check-reps must be from 2 to {MAX_CHECK_REPS:,}")
 
+    from simstudy.engine.pool import ReportPool
+    from simstudy.engine.workers import granted_cpus
+
+    # The other processes import what drawing needs while this one analyses.
+    preload = partial(import_module, "simstudy.report.trial.map_figure")
+    with ReportPool(min(granted_cpus(), MOST_CPUS), preload) as pool:
+        _run(given, f"{program('analyze')} {shlex.join(arguments)}", pool)
+
+
+def _run(given: argparse.Namespace, command: str, pool: ReportPool) -> None:
     from simstudy.analysis.analysis import analyse
     from simstudy.analysis.settings import checked_options
     from simstudy.api.trial_report import publish
@@ -257,7 +274,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         checked_options(method, options[method], given.imputations, given.seed)
     grid = None if given.grid is None else _grid(given.grid)
     inputs = [file] if given.subjects is None else [file, Path(given.subjects).expanduser()]
-    names = targets.expected(treatment=given.treatment is not None, word=given.word, check=bool(check_reps))
+    names = targets.expected(
+        treatment=given.treatment is not None, word=given.word, check=bool(given.check_reps)
+    )
     targets.check_targets(out, names, scenario, inputs)
 
     trial = prepare_trial(
@@ -295,7 +314,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options=options,
     )
     try:
-        publish(result, out, inputs, f"{program('analyze')} {shlex.join(arguments)}", given.word, check_reps)
+        publish(result, out, inputs, command, given.word, given.check_reps, pool)
         word = f" and {out / targets.WORD}" if given.word else ""
         print(
             f"\nThe report is {out / 'report.html'}{word}; the estimates and figures are beside it.",

@@ -7,7 +7,7 @@ are drawn from both models as they are fitted with α_y fixed. The fits are thos
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,7 @@ from simstudy.design.streams import data_streams, method_streams
 from simstudy.errors import DataError
 from simstudy.estimators import methods, profile
 from simstudy.inference.modes import best, fixed_at
-from simstudy.model.arrays import Floats
+from simstudy.model.arrays import Floats, Ints
 from simstudy.model.probabilities import drawn_levels, missingness_log_odds
 from simstudy.model.sample import MISSING, Samples
 from simstudy.model.status import USABLE
@@ -38,6 +38,8 @@ OPEN_SPAN = 6.0  # how far to go on a side where the data set α_y no limit
 
 def truths(trial: Trial) -> dict[float, Floats]:
     """Both models' parameters, at α_y = 0 and at the ends and the highest point of its profile interval."""
+    if not trial.slopes:
+        raise DataError("--check measures the odds ratios, and the formula has no covariate.")
     highest, values = methods.fit(profile.METHOD.name, trial.checked), [0.0]
     if trial.n_missing:
         lower, estimate, upper = (
@@ -58,16 +60,15 @@ def truths(trial: Trial) -> dict[float, Floats]:
     return {value: fit.stopped_at for value, fit in fits.items()}
 
 
-def draw(trial: Trial, parameters: Floats, seed: int, reps: range) -> Samples:
-    """Trials with these parameters. They have no earlier visits, for which there is no model."""
+def draw(trial: Trial, parameters: Floats, seed: int, reps: range) -> Ints:
+    """[replicate, subject] the responses. There are no earlier visits, for which we have no model."""
     sample, blocks, stream = trial.sample, trial.sample.blocks, data_streams(seed, trial.n, reps)
     noise = np.array([stream(i).logistic(size=(2, trial.n)) for i in range(len(reps))])
     y = drawn_levels(parameters[blocks.intercepts], sample.x @ parameters[blocks.slopes], noise[:, 0])
     if trial.n_missing:
         linear, response_term = sample.z @ parameters[blocks.alpha_z], parameters[blocks.alpha_y] * y
         y[noise[:, 1] < missingness_log_odds(parameters[blocks.alpha_0], linear, response_term)] = MISSING
-    same = trial.checked.repeated(len(reps))
-    return Samples(y, same.levels, same.x, same.z, same.predictors, arms=same.arms)
+    return y
 
 
 def check(
@@ -78,25 +79,39 @@ def check(
     seed: int,
     advance: Callable[[int], object] = lambda count: None,
 ) -> pd.DataFrame:
-    """A row for each α_y, method and term of the outcome model. `advance` is told of each batch's size."""
+    """A row for each α_y, method and slope. `advance` is told of each batch's size."""
     estimators = [Estimator.built_in(name, in_model_order(trial, own)) for name, own in options.items()]
-    terms = tuple(trial.parameters().term[trial.sample.blocks.outcome])
-    size, rows = max(1, BATCH_VALUES // (trial.n * len(terms))), []
+    size, terms, rows = max(1, BATCH_VALUES // (trial.n * trial.slopes.stop)), trial.parameters().term, []
     for alpha_y, truth in parameters.items():
-        batches = []
+        parts: list[Replicates] = []
         for first in range(0, reps, size):
             batch = range(reps)[first : first + size]
-            streams = partial(method_streams, seed, trial.n, batch)
-            batches.append(
-                fit_samples(draw(trial, truth, seed, batch), estimators, streams, {OUTCOME: terms})
-            )
+            parts += _fits(trial, draw(trial, truth, seed, batch), estimators, seed, batch)
             advance(len(batch))
-        for method, results in Replicates.joined(batches).methods.items():
-            failed = int((~results.usable).sum())
-            for term, value in zip(terms, truth, strict=False):
-                estimate, se, lower, upper = results.usable_fits(term)
-                found = measures.performance(estimate, se, lower, upper, value)
+        for method in options:
+            results = [part.methods[method] for part in parts]
+            failed = sum(int((~each.usable).sum()) for each in results)
+            for k in trial.slopes:
+                estimate, se, lower, upper = np.hstack([each.usable_fits(terms[k]) for each in results])
+                found = measures.performance(estimate, se, lower, upper, truth[k])
                 found["failure_rate"] = measures.proportion(failed / reps, reps)
                 numbers = [number for name in MEASURES for number in found[name]]
-                rows.append((alpha_y, method, term, value, reps, failed, *numbers))
+                rows.append((alpha_y, method, terms[k], truth[k], reps, failed, *numbers))
     return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _fits(
+    trial: Trial, y: Ints, estimators: Sequence[Estimator], seed: int, reps: range
+) -> Iterator[Replicates]:
+    """An analysis drops a level that nobody has, so the replicates are grouped by the levels they have."""
+    held = (y[:, :, None] == np.arange(len(trial.levels))).any(axis=1)
+    for pattern in np.unique(held, axis=0):
+        rows, levels = np.flatnonzero((held == pattern).all(axis=1)), max(2, int(pattern.sum()))
+        codes, same = (
+            np.where(y[rows] == MISSING, MISSING, pattern.cumsum()[y[rows]] - 1),
+            trial.checked.repeated(len(rows)),
+        )
+        samples = Samples(codes, levels, same.x, same.z, same.predictors, arms=same.arms)
+        terms = trial.parameters().term[[*range(levels - 1), *trial.slopes]]
+        streams = partial(method_streams, seed, trial.n, [reps[row] for row in rows])
+        yield fit_samples(samples, estimators, streams, {OUTCOME: tuple(terms)})

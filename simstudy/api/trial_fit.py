@@ -117,9 +117,9 @@ class TrialFit:
         Examples
         --------
         >>> import simstudy
-        >>> fit = simstudy.fit("score ~ arm + age", simstudy.synthetic_trial())
-        >>> [mode.loglik < fit.loglik for mode in fit.other_modes]
-        []
+        >>> fit = simstudy.fit("score ~ arm + onset", simstudy.synthetic_trial())  # warns of the other mode
+        >>> [round(each.loglik, 1) for each in (fit, *fit.other_modes)]
+        [-1481.5, -1481.7]
         """
         modes = (replace(self._fitted, fit=mode, remarks=Remarks(), modes=()) for mode in self._fitted.modes)
         return [TrialFit(self._trial, self.method, mode, self._fitted) for mode in modes]

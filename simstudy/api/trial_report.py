@@ -8,12 +8,19 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from simstudy.analysis.analysis import Analysis
+from simstudy.engine.pool import ReportPool
 from simstudy.report.trial import folder, sections
 from simstudy.report.trial.document import Document, Section, Text, as_text
 
 
 def publish(
-    analysis: Analysis, out: Path, inputs: Sequence[Path], command: str, word: bool, check_reps: int | None
+    analysis: Analysis,
+    out: Path,
+    inputs: Sequence[Path],
+    command: str,
+    word: bool,
+    check_reps: int | None,
+    pool: ReportPool,
 ) -> None:
     """The tables do not wait for the check or the figures, and the files are written whatever happens."""
     shown = sections.results(analysis, out)
@@ -27,7 +34,7 @@ def publish(
     finally:
         title = f"Analysis of {analysis.trial.response} in {inputs[0].name}"
         document = Document(title, [*shown, sections.provenance(command, inputs)])
-        folder.write(analysis, document, out, inputs, word)
+        folder.write(analysis, document, out, inputs, word, pool)
 
 
 def _print(shown: Sequence[Section]) -> None:

@@ -19,8 +19,10 @@ from simstudy.remarks import Remarks, shown
 from simstudy.report.methods import method_label
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.trial import finding, words
-from simstudy.report.trial.tables import table
+from simstudy.report.trial.tables import grouped, table
 from simstudy.trial.data import Trial
+
+MOST_CALIBRATED = 6  # terms with a table of their own
 
 
 def one_way_table(sensitivity: Sensitivity) -> Table:
@@ -65,8 +67,8 @@ def two_way_table(tipping_map: TippingMap, file: str) -> Table:
             texts = [finding.change(at_origin, estimand.side[cell]), *(f"{grid[i]:g}" for i in cell), *means]
         else:
             texts = ["no estimate" if math.isnan(at_origin) else "does not tip", *[words.NOTHING] * 4]
-        rows.append([*words.estimand_name(trial, estimand), *texts])
-    groups = (symbol, "mean of the missing")
+        rows.append([*words.estimand_name(trial, estimand)[::-1], *texts])
+    groups = (symbol, "missing mean")
     columns = [Column(arm, group) for group in groups for arm in ("reference", "treated")]
     notes = [
         f"Each row is the cell of the map nearest to {finding.origin_name(tipping_map)} in which the "
@@ -76,7 +78,9 @@ def two_way_table(tipping_map: TippingMap, file: str) -> Table:
     if failed := int(tipping_map.failed.sum()):
         notes.append(f"{failed} of the {len(grid) ** 2} cells gave no estimates; {file} has their status.")
     title = f"Tipping points with each arm's own {symbol}, from {grid[0]:g} to {grid[-1]:g}"
-    return table(title, ["measure", "of"], [Column("there it", words=True), *columns], rows, notes)
+    return table(
+        title, ["comparison", "measure"], [Column("change", words=True), *columns], grouped(rows), notes
+    )
 
 
 def extremes_table(trial: Trial, cells: Cells) -> Table:
@@ -90,7 +94,7 @@ def extremes_table(trial: Trial, cells: Cells) -> Table:
         return f"{value} ({lower}, {upper})"
 
     rows = [
-        [*words.estimand_name(trial, each), result(each, 0), result(each, 1)]
+        [*words.estimand_name(trial, each)[::-1], result(each, 0), result(each, 1)]
         for each in estimands(trial, cells)
     ]
     ends = [shown(trial.levels[0]), shown(trial.levels[-1])]
@@ -99,7 +103,7 @@ def extremes_table(trial: Trial, cells: Cells) -> Table:
         f"Every missing {trial.response} is set to one end of the scale in the reference arm, and to the "
         "other end in the treated arms. The 95% intervals are in brackets."
     ]
-    return table("Best and worst cases", ["measure", "of"], columns, rows, notes)
+    return table("Best and worst cases", ["comparison", "measure"], columns, grouped(rows), notes)
 
 
 def proportional_odds_table(trial: Trial, tests: pd.DataFrame, remarks: Remarks) -> Table:
@@ -125,20 +129,22 @@ def proportional_odds_table(trial: Trial, tests: pd.DataFrame, remarks: Remarks)
     return table("Check of proportional odds", ["term"], ["chi-square", "df", "p"], rows, notes)
 
 
-def calibration_table(trial: Trial, frame: pd.DataFrame) -> Table:
-    """Of the treatment's terms if it is known, and otherwise of all slopes."""
-    parameters = trial.parameters()
-    positions = (
-        list(dict.fromkeys(each.position for each in contrasts(trial))) if trial.treatment else trial.slopes
-    )
-    blocks = []
-    for k in positions or range(trial.slopes.start):
-        rows = frame[frame.term == parameters.term[k]].itertuples()
-        blocks.append(
-            [_calibration_row(trial, "" if i else parameters.label[k], row) for i, row in enumerate(rows)]
-        )
-    columns = [Column("term", words=True), Column("true α_y"), Column("method", words=True)]
-    columns += map(Column, ("true log OR", "coverage", "bias", "failed"))
+def calibration_tables(trial: Trial, frame: pd.DataFrame) -> list[Table]:
+    """One for each of the treatment's terms if it is known, and otherwise for each slope."""
+    terms = dict.fromkeys(each.position for each in contrasts(trial)) if trial.treatment else trial.slopes
+    parameters = trial.parameters().iloc[list(terms)]
+    columns = [Column("true α_y"), Column("true log OR"), Column("method", words=True)]
+    columns += map(Column, ("coverage", "bias", "share failed"))
+    found = []
+    for term in parameters.head(MOST_CALIBRATED).itertuples():
+        cases = frame[frame.term == term.term].groupby("alpha_y")
+        blocks = [[_calibration_row(trial, row) for row in rows.itertuples()] for _, rows in cases]
+        found.append(Table(f"In simulated trials like this one: {term.label}", columns, blocks, stubs=3))
+    found[-1].notes.extend(_calibration_notes(trial, frame))
+    return found
+
+
+def _calibration_notes(trial: Trial, frame: pd.DataFrame) -> list[str]:
     trials = f"{frame.reps.iloc[0]:,} trials with this trial's subjects and covariates"
     if trial.n_missing:
         design = (
@@ -157,24 +163,21 @@ def calibration_table(trial: Trial, frame: pd.DataFrame) -> Table:
         notes.append(
             "The simulated trials have no earlier visits, so the imputation is checked without them."
         )
-    return Table("How the methods fare in trials like this one", columns, blocks, notes, stubs=3)
+    return [*notes, "check.csv has every slope."]
 
 
-def _calibration_row(trial: Trial, label: str, row: Any) -> list[Cell]:
+def _calibration_row(trial: Trial, row: Any) -> list[Cell]:
     def measure(value: float, mcse: float, flagged: bool = False) -> Cell:
-        return (
-            Cell(words.NOTHING)
-            if math.isnan(value)
-            else Cell(words.number(value), words.number(mcse), flagged=flagged)
-        )
+        if math.isnan(value):
+            return Cell(words.NOTHING)
+        return Cell(words.number(value), words.number(mcse), flagged=flagged)
 
     used = max(row.reps - row.failed, 1)
     is_low = row.coverage < CONFIDENCE - Z_95 * math.sqrt(CONFIDENCE * (1 - CONFIDENCE) / used)
     return [
-        Cell(label),
         Cell(f"{row.alpha_y:g}" if trial.n_missing else words.NOTHING),
-        Cell(method_label(row.method)),
         Cell(words.number(row.truth)),
+        Cell(method_label(row.method)),
         measure(row.coverage, row.coverage_mcse, is_low),
         measure(row.bias, row.bias_mcse),
         measure(row.failure_rate, row.failure_rate_mcse),

@@ -16,7 +16,7 @@ class Text:
     """A paragraph. The terminal leaves out a `guide`, which explains a figure."""
 
     text: str
-    style: Literal["plain", "finding", "guide", "note", "warning", "formula"] = "plain"
+    style: Literal["plain", "guide", "note", "warning", "formula"] = "plain"
 
 
 @dataclass(frozen=True)

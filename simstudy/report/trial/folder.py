@@ -9,13 +9,17 @@ import pandas as pd
 
 from simstudy.analysis import sensitivity
 from simstudy.analysis.analysis import Analysis
+from simstudy.engine.pool import ReportPool
 from simstudy.files import write_text
+from simstudy.inference.modes import is_large
 from simstudy.report import escape
 from simstudy.report.trial import targets
 from simstudy.report.trial.document import Document, as_html
 
 
-def write(analysis: Analysis, document: Document, folder: Path, inputs: Sequence[Path], word: bool) -> None:
+def write(
+    analysis: Analysis, document: Document, folder: Path, inputs: Sequence[Path], word: bool, pool: ReportPool
+) -> None:
     """The tables come first, so that they are kept even if drawing is interrupted."""
     frames, drawings = _frames(analysis), document.drawings
     names = [*frames, "report.html", *([targets.WORD] if word else [])]
@@ -27,7 +31,12 @@ def write(analysis: Analysis, document: Document, folder: Path, inputs: Sequence
 
     for name, frame in frames.items():
         escape.write_csv(frame, folder / name)
-    images = {each.title: each.draw() for each in drawings}
+    if is_large(analysis.trial.sample):  # sending it to another process would cost more than the drawing
+        images = {each.title: each.draw() for each in drawings}
+    else:
+        images = dict(
+            zip((each.title for each in drawings), pool.run([each.draw for each in drawings]), strict=True)
+        )
     write_text(folder / "report.html", as_html(document, images))
     if word:
         from simstudy.report.trial import word as word_file

@@ -98,7 +98,7 @@ def _panel(figure: Figure, axes: Axes, tipping_map: TippingMap, estimand: Estima
     lift = _TICKS / figure.get_figheight()
     bottom, width, height = bottom + lift, width - _BAR / canvas.WIDTH, height - lift
     axes.set_position((left, bottom, width, height))
-    axes.title.set(x=0, ha="left")
+    axes.title.set_x(0.5 + _BAR / canvas.WIDTH / width / 2)  # over the panel and its bar
     bar = figure.add_axes((left + width + 0.008, bottom, 0.012, height))
     figure.colorbar(mesh, bar)
     limits = min(np.nanmin(estimand.estimate), null), max(np.nanmax(estimand.estimate), null)

@@ -70,7 +70,7 @@ def _remarks(remarks: Remarks) -> list[Part]:
 
 def results(analysis: Analysis, folder: Path) -> list[Section]:
     """The sections that the terminal shows too, apart from the warnings. The figures go into the folder."""
-    opening = [Text(" ".join(finding.finding(analysis)), "finding")]
+    opening = [Text(sentence) for sentence in finding.finding(analysis)]
     opening += [Text(text, "warning") for text in analysis.remarks.warnings]
     sections = [
         Section("Finding", opening),
@@ -86,7 +86,7 @@ def results(analysis: Analysis, folder: Path) -> list[Section]:
 def calibration(analysis: Analysis) -> Section:
     assert analysis.calibration is not None
     return Section(
-        "Check by simulation", [check_tables.calibration_table(analysis.trial, analysis.calibration)]
+        "Check by simulation", check_tables.calibration_tables(analysis.trial, analysis.calibration)
     )
 
 

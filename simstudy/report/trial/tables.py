@@ -42,9 +42,18 @@ def table(
     return Table(title, heads, [[list(map(Cell, row)) for row in rows]], list(notes), len(stubs))
 
 
+def grouped(rows: Sequence[Sequence[str]]) -> list[list[str]]:
+    """The rows that share their first cell stand together, and only the first of them shows it."""
+    groups: dict[str, list[list[str]]] = {}
+    for name, *cells in rows:
+        group = groups.setdefault(name, [])
+        group.append(["" if group else name, *cells])
+    return [row for group in groups.values() for row in group]
+
+
 def subject_table(trial: Trial) -> Table:
     order = slice(None, None, 1 if trial.direction == "higher" else -1)
-    columns = [Column(shown(level), trial.response) for level in trial.levels[order]]
+    columns = [Column(shown(level), "level") for level in trial.levels[order]]
     rows = [
         [
             name,
@@ -54,7 +63,7 @@ def subject_table(trial: Trial) -> Table:
         ]
         for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True)
     ]
-    notes = ["The levels run from the lowest to the highest."]
+    notes = [f"The levels of {trial.response} run from the lowest to the highest."]
     if dropped := trial.rows_read - trial.n:
         notes.append(f"Dropped for a missing covariate, and not counted here: {counted(dropped, 'subject')}.")
     return table("Subjects and their responses", ["arm"], ["subjects", "missing", *columns], rows, notes)
@@ -67,16 +76,14 @@ def dropout_table(trial: Trial) -> Table:
         for v, (observed, gone) in enumerate(zip(group.observed, group.left, strict=True)):
             counts = [f"{observed:,}", f"{len(group) - observed - gone:,}", words.share(gone, len(group))]
             means = [f"{words.score(each.means[v])} ({each.observed[v]:,})" for each in (left, stayed)]
-            rows.append(["" if v else name, trial.visits[v], *counts, *means])
+            rows.append([name, trial.visits[v], *counts, *means])
     columns = [Column(label, "subjects") for label in ("observed", "missed, came back", "left by then")]
-    columns += [
-        Column(label, f"mean {trial.response} (n)") for label in ("those who left", "those who stayed")
-    ]
+    columns += [Column(label, "mean response (n)") for label in ("those who left", "those who stayed")]
     notes = [
         "Those who stayed have a response at the analysed visit, and those who left do not. The means are "
         f"of the responses observed at each visit{words.scoring(trial)}."
     ]
-    return table("Dropout by arm and visit", ["arm", "visit"], columns, rows, notes)
+    return table("Dropout by arm and visit", ["arm", "visit"], columns, grouped(rows), notes)
 
 
 def _by_method(
@@ -142,13 +149,17 @@ def effect_table(trial: Trial, frames: Frames) -> Table:
     )
     reference, *treated = words.arm_names(trial)
     effects = next(iter(frames.values())).effect.unique()
-    names = [[EFFECTS[effect].label, arm] for effect in effects for arm in treated]
+    names = [[arm, EFFECTS[effect].label] for effect in effects for arm in treated]
     notes = [
         *words.effect_directions(trial),
         "Each is averaged over all subjects, with a response or without.",
     ]
     return table(
-        f"Marginal effects against {reference}", ["effect", "arm"], columns, _named(names, rows), notes
+        f"Marginal effects against {reference}",
+        ["arm", "effect"],
+        columns,
+        grouped(_named(names, rows)),
+        notes,
     )
 
 
@@ -158,7 +169,7 @@ def probability_table(trial: Trial, frames: Frames) -> Table:
     )
     names = [[arm, shown(level)] for arm in words.arm_names(trial) for level in trial.levels]
     title = "Each level's probability, had all subjects been in one arm"
-    return table(title, ["arm", trial.response], columns, _named(names, rows))
+    return table(title, ["arm", "level"], columns, grouped(_named(names, rows)))
 
 
 def missingness_table(trial: Trial, frames: Frames, test: LikelihoodRatioTest | None) -> Table:

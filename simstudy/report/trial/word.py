@@ -24,7 +24,7 @@ from simstudy.report.trial.targets import AUTHOR
 PAGE, MARGIN = (Mm(210), Mm(297)), Mm(20)  # A4
 WIDTH, FIGURE_HEIGHT = PAGE[0] - 2 * MARGIN, Mm(215)
 # A table's line holds this many characters, of which a column's margins take PADDING.
-LINE, PADDING, LONGEST_CELL = 122, 3, 34
+LINE, PADDING, LONGEST_CELL = 112, 2, 26
 _STYLES = {"note": "Note", "formula": "Formula"}
 
 
@@ -57,7 +57,7 @@ def _blank() -> Any:
     properties.created = properties.modified = datetime.datetime.now(datetime.timezone.utc)
     properties.comments = ""
     normal = word.styles["Normal"]
-    normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Calibri", Pt(10.5), Pt(6)
+    normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Arial", Pt(10), Pt(6)
     word.styles["Caption"].paragraph_format.keep_with_next = True
     word.styles["Caption"].paragraph_format.space_before = Pt(10)
     for name, size, space in (("Note", 9, 3), ("Formula", 9, 3), ("Cell", 8, 1)):
@@ -70,10 +70,12 @@ def _blank() -> Any:
 
 
 def _add_figure(word: Any, drawing: Drawing, uri: str) -> None:
-    word.add_paragraph(_text(f"{drawing.title}. {drawing.caption}"), "Caption")
+    word.add_paragraph(_text(drawing.title), "Caption")
     picture = word.add_picture(io.BytesIO(base64.b64decode(uri.partition(",")[2])), width=WIDTH)
     if picture.height > FIGURE_HEIGHT:
         picture.width, picture.height = WIDTH * FIGURE_HEIGHT // picture.height, FIGURE_HEIGHT
+    word.paragraphs[-1].paragraph_format.keep_with_next = True
+    word.add_paragraph(_text(drawing.caption), "Note")
 
 
 def _add_table(word: Any, table: Table) -> None:
@@ -95,6 +97,7 @@ def _add_grid(word: Any, table: Table) -> None:
     widths, cell_style = _widths(table), word.styles["Cell"]
     grid = word.add_table(len(texts), len(table.columns), "Table Grid")
     grid.autofit = False
+    widths[0] += max(0, min(LINE - sum(widths), table.widths(LINE)[0] + PADDING - widths[0]))
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = WIDTH * width // max(LINE, sum(widths))
     sizes = [column.width for column in grid.columns]
