@@ -206,7 +206,7 @@ def test_a_sweep_gives_one_table_a_figure_and_a_page(tmp_path, capsys):
     assert table["scenario.missing_rate"].tolist() == [0.1, 0.1, 0.5, 0.5] and table.n[2] > table.n[0]
     assert "Type I error" in printed.out and "[2/2] few: searching" in printed.err
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.count("For a protocol") == 4 and f"A total of {table.n[0]} subjects" in page
+    assert page.count("For a protocol") == 2 and f"A total of {table.n[0]} subjects" in page
     assert "What the design implies" in page and "<b>$y" not in page
     assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")
 

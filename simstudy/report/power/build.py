@@ -93,7 +93,7 @@ def write(plans: Sequence[Plan], folder: Path) -> str:
             "paragraphs": [
                 (method_label(answer.method), words.protocol(plan, answer))
                 for answer in plan.answers
-                if answer.null_trials is not None
+                if words.is_for_protocol(plan, answer)
             ],
         }
         for plan in plans

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from simstudy.design.describe import describe
+from simstudy.simulation.estimator import Estimator
 from simstudy.simulation.hypothesis import Hypothesis, whitehead_n
 from simstudy.simulation.sample_size import Answer, Question
 
@@ -22,6 +23,9 @@ class Plan:
     @property
     def hypothesis(self) -> Hypothesis:
         return self.question.hypothesis
+
+    def estimator(self, label: str) -> Estimator:
+        return next(each for each in self.question.estimators if each.name == label)
 
     @cached_property
     def design(self) -> dict[str, Any]:

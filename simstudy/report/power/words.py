@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import simstudy
 from simstudy.design.covariates import Groups
@@ -22,7 +23,7 @@ MANY_FAILURES = 0.02
 
 # How a protocol names the analyses that it may specify. Any other is named by its label.
 _ANALYSES = {
-    "whole": "an analysis of all responses before any is lost, which no real trial can have",
+    "whole": "an analysis of the complete data",
     "cc": "a complete-case analysis",
     "em": "a selection model with Wald intervals",
     "firth": "a selection model with Firth's penalty",
@@ -46,8 +47,8 @@ def _value(hypothesis: Hypothesis, value: float) -> str:
 
 def estimand(hypothesis: Hypothesis) -> str:
     scenario, y = hypothesis.scenario, hypothesis.scenario.response
-    responder = f"{y} {scenario.responder}" + (", counting the levels from 0" if scenario.labels else "")
-    about = {"risk_difference": f"of {responder}", "mean_difference": f"in {y}"}
+    responders = compress(scenario.labels or map(str, range(scenario.levels)), scenario.responders or ())
+    about = {"risk_difference": f"of {y} being {' or '.join(responders)}", "mean_difference": f"in {y}"}
     what = f"the {_effect(hypothesis)} {about.get(hypothesis.target, f'of a higher {y}')}"
     if hypothesis.arm is None:
         return f"{what} for one unit of {hypothesis.term}"
@@ -91,6 +92,12 @@ def notes(plan: Plan) -> list[str]:
             "Dropout depends on the arm only through the response, so without an effect the arms lose the "
             "same kind of subject, and even a biased method can keep its level. To test that assumption, "
             "give the treatment a slope in scenario.missingness.slopes."
+        )
+    omitted = [] if scenario.is_complete else scenario.omitted("missingness")
+    if omitted and any(each.models_missingness for each in plan.question.estimators):
+        found.append(
+            f"Dropout depends on {listed(omitted)}, which the fitted missingness model leaves out. "
+            "scenario.fitted.missingness chooses its terms."
         )
     if plan.whitehead_n:
         found.append(
@@ -199,6 +206,12 @@ def _out_of_reach(plan: Plan, label: str, trials: Trials) -> str:
     return f"{opening} Bias {verb} the effect: {_mean_estimate(trials)}. More subjects do not remove a bias."
 
 
+def is_for_protocol(plan: Plan, answer: Answer) -> bool:
+    """No real trial can analyse the responses that it has lost, as `whole` does."""
+    sees_lost = plan.estimator(answer.method).method == "whole" and not plan.hypothesis.scenario.is_complete
+    return answer.null_trials is not None and not sees_lost
+
+
 def protocol(plan: Plan, answer: Answer) -> str:
     """A paragraph that holds its own caveats, because it will be copied without the rest of the report."""
     hypothesis, trials, null_trials = plan.hypothesis, answer.trials, answer.null_trials
@@ -236,6 +249,12 @@ def _assumptions(plan: Plan) -> Iterator[str]:
         + listed(map(percent, implied["probabilities"][0]))
         + (f" in arm {arms[0]}." if scenario.arms else ".")
     )
+    others = {
+        term: slope for term, slope in scenario.slopes.items() if slope and term != plan.hypothesis.term
+    }
+    if others:
+        ratios = listed(f"{math.exp(slope):.3g} for {term}" for term, slope in others.items())
+        yield f"The data are generated with an odds ratio of {ratios}."
     if scenario.is_complete:
         yield "No response is assumed to be missing."
         return
@@ -264,13 +283,22 @@ def _assumptions(plan: Plan) -> Iterator[str]:
 
 def _analysis(plan: Plan, label: str) -> str:
     scenario = plan.hypothesis.scenario
-    estimator = next(each for each in plan.question.estimators if each.name == label)
+    estimator = plan.estimator(label)
     if estimator.method is None:
         return f"The analysis is {label} ({estimator.target})."
     name = _ANALYSES.get(estimator.method, f"the method {METHODS[estimator.method].label}")
     options = [f"{key} = {value}" for key, value in estimator.options.items() if value and key != "solver"]
     settings = f" ({', '.join(options)})" if options else ""
-    models = f"a proportional-odds model of {scenario.response} on {listed(scenario.fitted_outcome)}"
+    predictors = _covariates(scenario, scenario.fitted_outcome)
+    models = f"a proportional-odds model of {scenario.response} on {predictors}"
     if estimator.models_missingness:
-        models += f", and a logistic model of being missing on {listed(scenario.missingness_terms[1:])}"
+        predictors = _covariates(scenario, scenario.missingness_terms[1:])
+        models += f", and a logistic model of being missing on {predictors}"
     return f"The planned analysis is {name}{settings}, using {models}."
+
+
+def _covariates(scenario: Scenario, terms: Sequence[str]) -> str:
+    """The terms, with a whole factor called by its name."""
+    whole = (each for each in scenario.covariates if set(each.terms) <= set(terms))
+    names = {term: covariate.name for covariate in whole for term in covariate.terms}
+    return listed(dict.fromkeys(names.get(term, term) for term in terms))
