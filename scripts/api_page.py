@@ -85,7 +85,7 @@ def entry(item):
     if getattr(item, "is_optional", False) and item.default:
         kind += f", default {prose(item.default)}"
     label = f"`{name}` ({kind})" if name and kind else f"`{name or kind}`"
-    return f"- {label}: {prose(item.description)}".replace("\n", "\n  ")
+    return f"- {label}: {prose(item.description)}".removesuffix(": ").replace("\n", "\n  ")
 
 
 def section(name, value):
