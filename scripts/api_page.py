@@ -73,7 +73,7 @@ def prose(text):
     return re.sub(r"(`+).*?\1|([<*])", lambda m: f"\\{m[2]}" if m[2] else m[0], text or "", flags=re.DOTALL)
 
 
-def entry(item):
+def entry(item, source):
     """One parameter, attribute, returned value or exception; or the whole of a section of free text."""
     if item.args[0] == "examples":
         blocks = item.description.split("\n\n")
@@ -82,7 +82,7 @@ def entry(item):
         return prose(item.description)
     name = getattr(item, "arg_name", None) or getattr(item, "return_name", None)
     kind = prose(item.type_name)
-    if getattr(item, "is_optional", False) and item.default:
+    if f", default {getattr(item, 'default', None)}\n" in source:  # the parser also guesses from the prose
         kind += f", default {prose(item.default)}"
     label = f"`{name}` ({kind})" if name and kind else f"`{name or kind}`"
     return f"- {label}: {prose(item.description)}".removesuffix(": ").replace("\n", "\n  ")
@@ -95,7 +95,8 @@ def section(name, value):
         parts.append(signature(name, value))
     parts += [prose(docstring.description).strip()]
     for kind, items in groupby(docstring.meta, key=lambda item: item.args[0]):
-        parts += [f"**{HEADINGS.get(kind, kind.capitalize())}**", "\n".join(map(entry, items))]
+        parts.append(f"**{HEADINGS.get(kind, kind.capitalize())}**")
+        parts.append("\n".join(entry(item, value.__doc__) for item in items))
     return "\n\n".join(parts)
 
 
