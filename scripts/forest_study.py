@@ -77,7 +77,7 @@ def measure(design: Callable[..., Design], reps: int, seed: int) -> pd.DataFrame
     return pd.DataFrame({**measures, "coverage": groups.covered.mean(), "failed": reps - groups.size()})
 
 
-def main(reps: str = "400", seed: str = "2", *names: str) -> None:
+def main(reps: str = "400", seed: str = "2027", *names: str) -> None:
     for name in names or DESIGNS:
         print(name, measure(DESIGNS[name], int(reps), int(seed)).round(3).to_string(), sep="\n", flush=True)
 

@@ -72,7 +72,7 @@ def measure(design: Design, reps: int, seed: int) -> dict[str, float]:
     return {**measures, "SD": sd, "SE/SD": fits.se[ok, drug].mean() / sd, "failed": (~ok).mean()}
 
 
-def main(reps: int = 2000, seed: int = 2) -> None:
+def main(reps: int = 2000, seed: int = 2027) -> None:
     table = pd.DataFrame({name: measure(design, reps, seed) for name, design in DESIGNS.items()}).T
     print(table.round(3).to_string())
 
