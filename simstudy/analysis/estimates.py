@@ -22,6 +22,8 @@ from simstudy.remarks import Remarks
 from simstudy.trial.data import Trial
 
 TIDY_COLUMNS = ["model", "term", "estimate", "se", "p", "lower", "upper"]
+# An exact likelihood-ratio test refits the whole path for each slope. With more, its quadratic form is used.
+MANY_SLOPES = 20
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -78,7 +80,10 @@ def _p_values(trial: Trial, fit: Fit) -> Floats:
     below, components = -np.abs(fit.estimate / fit.se), fit.components
     p = 2 * np.where(np.isinf(fit.df), ndtr(below), stdtr(fit.df, below))
     if fit.status in USABLE and isinstance(components, Profile | Posterior):
-        p[trial.sample.blocks.outcome] = components.p_values()[0]
+        is_exact = len(trial.slopes) <= MANY_SLOPES
+        p[trial.sample.blocks.outcome] = (components.p_values() if is_exact else components.coefficients().p)[
+            0
+        ]
         if isinstance(components, Profile):
             p[trial.alpha_y] = chdtrc(1, components.mar_statistic()[0])
         else:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from simstudy.analysis import subjects
 from simstudy.analysis.effects import contrasts, effect_names, required_arms
+from simstudy.analysis.estimates import MANY_SLOPES
 from simstudy.analysis.fitting import COMPLETERS, Fitted
 from simstudy.errors import DataError, SettingsError
 from simstudy.estimators import methods, mi_ordinal
@@ -25,6 +26,7 @@ from simstudy.model.status import BOUNDARY, STATUSES, USABLE
 from simstudy.trial.data import Trial
 
 MAX_VALUES = 101  # on each axis
+DELTAS = (-4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4)  # few, since a cell fits every imputation
 ODDS_RATIO = "odds_ratio"
 
 
@@ -129,7 +131,7 @@ def alpha_map(trial: Trial, grid: Any = None) -> TippingMap:
 
     # On a longer scale, a step per level means more.
     step = min(0.5, 2.0 ** math.floor(math.log2(2 / (len(trial.levels) - 1))))
-    values = _grid(trial, grid, step)
+    values = _grid(trial, grid, step * np.arange(-8, 9))
     return TippingMap(trial, "alpha", values, cells(values), cells(np.zeros(1)))
 
 
@@ -144,7 +146,7 @@ def delta_map(trial: Trial, fitted: Fitted, grid: Any = None) -> TippingMap:
         rows = [tipping.stacked([_pooled(trial, next(found)) for _ in deltas]) for _ in deltas]
         return _identified(trial, tipping.stacked(rows))
 
-    values = _grid(trial, grid, 0.5)
+    values = _grid(trial, grid, np.array(DELTAS))
     return TippingMap(trial, "delta", values, cells(values), cells(np.zeros(1)), strategy == "mar")
 
 
@@ -152,12 +154,13 @@ def extreme_cases(trial: Trial) -> Cells:
     return _identified(trial, tipping.extreme_cases(trial.sample, trial.scale))
 
 
-def _grid(trial: Trial, given: Any, step: float) -> Floats:
+def _grid(trial: Trial, given: Any, default: Floats) -> Floats:
     required_arms(trial, "A tipping map")
     if not trial.n_missing:
         raise DataError("No response is missing, so there is nothing for a tipping map to vary.")
     if given is None:
-        return step * np.arange(-8, 9, 2 if is_large(trial.sample) else 1)
+        is_slow = is_large(trial.sample) or len(trial.slopes) > MANY_SLOPES
+        return np.union1d(default[::2], [0.0]) if is_slow else default
     if len(values := checked_grid(given)) > MAX_VALUES:
         raise SettingsError(f"The grid of a tipping map may have {MAX_VALUES} values, not {len(values)}.")
     return values

@@ -377,8 +377,8 @@ class TrialFit:
         Parameters
         ----------
         grid : list of float, optional
-            The values on both axes, 101 at most. By default there are 17, from −4 to 4; those of α_y lie
-            closer together if the response has more than five levels.
+            The values on both axes, 101 at most. By default α_y has 17 from −4 to 4, in a narrower range if
+            the response has more than five levels, and a delta has 11 from −4 to 4.
 
         Returns
         -------

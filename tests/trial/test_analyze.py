@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from simstudy import DataError, SettingsError, SimstudyWarning, StoreError
-from simstudy.analyze import main
+from simstudy.analyze import _options, main
 from simstudy.estimators import methods
 from simstudy.report import canvas
 
@@ -165,12 +165,33 @@ def test_the_data_and_earlier_results_survive_mistakes(analyze, frame, tmp_path)
         (["--example"], "either a data file or --example"),
         (["--sheet", "one"], "not an Excel file"),
         (["--level", "1,2"], "unrecognized"),
+        (["--option", "prior_sd=3"], "METHOD.NAME=VALUE"),
+        (["--option", "bayes.prior_sd=3"], "not among --methods"),
+        (["--methods", "bayes", "--option", "bayes.prior_sd=0"], "prior_sd must be a number above 0"),
+        (["--methods", "bayes", "--option", "bayes.sd=1"], "has no option 'sd'"),
+        (["--methods", "mi_ordinal", "--option", "mi_ordinal.delta={1}"], "each key one value"),
+        (["--methods", "mi_ordinal", "--option", "mi_ordinal.delta={1: 1, 1: 2}"], "each key one value"),
+        (["--methods", "mi_ordinal", "--option", "mi_ordinal.delta=1"], "must map arms to shifts"),
+        (["--check-reps", "1"], "--check-reps must be"),
     ],
 )
 def test_bad_flags_are_refused_before_anything_is_written(analyze, tmp_path, arguments, message):
     with pytest.raises(SettingsError, match=message):
         analyze(*arguments)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        ["m.delta={no: -1, 2.5 mg: 0.5}"],
+        ["m.delta={no:-1,'2.5 mg':.5}"],
+        ['m.delta={"no"=-1, "2.5 mg"=5e-1}'],
+        ["m.delta.no=-1", "m.delta.2.5 mg=0.5"],
+    ],
+)
+def test_the_ways_to_write_a_mapping(given):
+    assert _options(given, ["m"]) == {"m": {"delta": {"no": -1, "2.5 mg": 0.5}}}
 
 
 def test_the_command_analyses_the_example_without_hydra(tmp_path):

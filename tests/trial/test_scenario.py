@@ -85,6 +85,24 @@ def test_the_printed_command_runs_the_file_whatever_the_names(tmp_path):
     np.testing.assert_allclose(summary.truth, estimate[:8], rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("terms", "given", "expected"),
+    [
+        ("age_group + arm + x", None, "arm"),
+        ("age_group + cohort + x", None, "cohort"),
+        ("age_group + x", None, None),
+        ("arm + site + x", "site", "site"),
+    ],
+)
+def test_which_covariate_is_the_treatment(tmp_path, frame, terms, given, expected):
+    frame = frame.assign(age_group=frame.age // 30, arm=frame.drug, cohort=frame.drug)
+    write(tmp_path / "s.yaml", f"y ~ {terms}", frame, treatment=given, reference=given and "west")
+    keys = read_scenario(tmp_path / "s.yaml")
+    assert keys.get("treatment") == expected
+    assert ("is a guess" in (tmp_path / "s.yaml").read_text()) == (expected is not None and given is None)
+    assert not given or keys["covariates"]["site"]["levels"][0] == "west"
+
+
 def test_correlation_that_is_lost_is_pointed_out(tmp_path, frame):
     with pytest.warns(SimstudyWarning, match="draws x and twin independently.* correlation is 0.9"):
         write(tmp_path / "s.yaml", "y ~ drug + x + twin", frame.assign(twin=frame.x + frame.age / 50))

@@ -167,7 +167,7 @@ def nearest_tipping_point(tipping_map: TippingMap) -> str:
         measure += f" of {names[estimand.arm or 0]}"
     return (
         f"The {measure} is {'significant' if at_origin else 'not significant'} under "
-        f"{origin_name(tipping_map)}, and at the nearest tipping point it "
+        f"{origin_name(tipping_map)}, and at the map's nearest tipping point it "
         f"{change(at_origin, estimand.side[cell])}: there {symbol} is {grid[cell[0]]:g} on {names[0]} and "
         f"{grid[cell[1]]:g} on {words.treated_name(trial)}, and {_implied(tipping_map, estimand, cell)}."
     )

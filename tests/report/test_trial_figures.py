@@ -1,0 +1,57 @@
+"""Every figure of a trial goes through `figure_texts`, which fails if a text leaves it or covers another."""
+
+from dataclasses import replace
+from pathlib import Path
+from pkgutil import resolve_name
+
+import numpy as np
+
+import simstudy
+from simstudy.analysis import tipping
+from simstudy.analysis.analysis import analyse
+from simstudy.model.status import NOT_CONVERGED
+from simstudy.report.trial import check_tables, sections
+from simstudy.report.trial.document import Document
+from simstudy.report.trial.map_figure import tipping_plot
+from simstudy.trial.data import prepare_trial
+
+LONG = "subcutaneously every four weeks, after a loading dose and with best supportive care"
+LEVELS = [
+    "clear",
+    "almost clear",
+    "mild on most days",
+    "moderate on most days",
+    "severe, preventing all work",
+]
+
+
+def test_no_text_leaves_any_figure_or_covers_another(figure_texts):
+    frame = simstudy.synthetic_trial().head(400)
+    response, before = "the investigator's global assessment of the disease", "the same at the second visit"
+    score = frame.score.map(dict(enumerate(LEVELS)))
+    frame = frame.assign(arm=frame.arm + " $x$ " + LONG, **{response: score, before: score.shift(1)})
+    trial = prepare_trial(
+        f"`{response}` ~ arm + age", frame, treatment="arm", levels=LEVELS, earlier=[before]
+    )
+    settings = {"seed": 1, "imputations": 2, "other_modes": False, "profile": False, "grid": (-1, 0, 1)}
+    drawings = Document(
+        "", sections.results(analyse(trial, ["bayes", "mi_ordinal"], **settings), Path())
+    ).drawings
+    assert len(drawings) == 8
+    for drawing in drawings:
+        texts = figure_texts(resolve_name(drawing.function), *drawing.arguments)
+        assert drawing.stem.name == "posterior" or any(rf"5 mg \$x\$ {LONG}" in text for text in texts)
+
+
+def test_a_cell_that_failed_is_shown_and_counted(figure_texts):
+    frame = simstudy.synthetic_trial().query("arm != '10 mg'")
+    found = tipping.alpha_map(prepare_trial("score ~ arm", frame, treatment="arm"), [-1, 0, 1])
+    cell = found.nearest(*found.estimands()[0])
+    status = found.cells.status.copy()
+    status[cell] = NOT_CONVERGED
+    for column in (*found.cells.coefficients, *found.cells.effects):
+        column[cell] = np.nan
+    found = replace(found, cells=replace(found.cells, status=status))
+    assert "1 of the 9 cells" in check_tables.two_way_table(found, "").notes[-1]
+    assert {"no estimate", "missing at random"} <= set(figure_texts(tipping_plot, found))
+    assert found.nearest(*found.estimands()[0]) != cell
