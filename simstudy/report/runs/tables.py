@@ -81,7 +81,7 @@ def performance(grid: Grid, measures: Sequence[str], title: str, terse: bool = F
     reduced to one column of each row's largest. With many methods it is laid out `by_method`.
     """
     if terse and len(grid.methods) > MOST_METHODS_ACROSS:
-        return by_method(grid, ROW_MEASURES, title)
+        return by_method(grid, KEY_MEASURES, title)
     columns = [Column("n", words=True), Column("Term", words=True), Column("Truth")]
     for measure in measures:
         columns += [Column(method_label(method), LABELS[measure]) for method in grid.methods]
