@@ -26,8 +26,8 @@ from simstudy.simulation.simulation import Simulation
 Simulate = Callable[[Sequence[Simulation], str], Sequence[Replicates]]
 
 # Replicates, as multiples of 1 / target_mcse². At 0.005 they are 5,600, which gives n a relative standard
-# error of about 1.5%; 4,000, or more where the Monte Carlo error needs them; and 400.
-SEARCH_REPS, CONFIRMATION_REPS, CURVE_REPS = 0.14, 0.1, 0.01
+# error of about 1.5%, and 4,000, or more where the Monte Carlo error needs them.
+SEARCH_REPS, CONFIRMATION_REPS = 0.14, 0.1
 # The confirmation has the replicates from 0 up, as `run` does. The search and the curve never share them.
 SEARCH_FROM, CURVE_FROM = 10**9, 2 * 10**9
 PILOT_SUBJECTS, LEAST_PILOT, MOST_PILOT = 100_000, 10, 100  # the first look at a size
@@ -35,7 +35,7 @@ LONGEST_STEP = 4  # a factor of n
 NEAR, BANDWIDTH = 0.15, 0.5  # in log n: sizes that count as the same, and that weigh in the regression
 MOST_MCSES = 3  # a larger difference is not put down to chance
 CONFIRMED_WITHIN, MOST_CONFIRMATIONS = 2, 3  # Monte Carlo standard errors of the power asked for; attempts
-CURVE = (0.25, 0.5, 0.75, 1.4)  # multiples of n
+CURVE, CURVE_REPS = (0.25, 0.5, 0.75, 1.4), 400  # multiples of n, and the replicates at each
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class Planner:
         if with_curve and len(found) == 1:
             centre = question.start if found[0].null_trials is None else found[0].trials.n
             sizes = sorted({question.allowed(centre * multiple) for multiple in CURVE} - {centre})
-            reps = range(CURVE_FROM, CURVE_FROM + question.reps(CURVE_REPS))
+            reps = range(CURVE_FROM, CURVE_FROM + min(CURVE_REPS, question.reps(CONFIRMATION_REPS)))
             found[0].curve.extend(self._trials(sizes, reps, "simulating the power curve"))
         return found
 

@@ -41,7 +41,10 @@ def power_curves(plans: Sequence[Plan]) -> Figure:
         if not plan.question.sizes:
             axes.axhline(plan.question.power, **canvas.GUIDE)
         axes.set(xlim=(0, None), ylim=(0, 1.02))
-        legend = axes.legend(loc="lower right", fontsize=canvas.TICK, handlelength=2.8)
+        all_found = all(answer.null_trials is not None for answer in plan.answers)
+        legend = axes.legend(
+            loc="lower right" if all_found else "best", fontsize=canvas.TICK, handlelength=2.8
+        )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)
     return figure
