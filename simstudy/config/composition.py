@@ -106,7 +106,7 @@ def _applied(
         result = hydra_api.updated(values, changes, scenario)
     else:  # nothing is nested or interpolated
         result = {**values, **dict(changes)}
-    for key in result:
+    for key in (*result, *(key.partition(".")[0] for key, _ in changes)):
         if key not in shipped(name):
             raise checks.unknown("setting", key, shipped(name))
     return result
