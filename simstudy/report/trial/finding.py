@@ -13,6 +13,7 @@ from simstudy.analysis.effects import contrasts
 from simstudy.analysis.estimates import LikelihoodRatioTest
 from simstudy.analysis.settings import takes_deltas
 from simstudy.analysis.tipping import Estimand, TippingMap
+from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
 from simstudy.inference.profile import Profile
 from simstudy.remarks import counted
@@ -45,6 +46,17 @@ def finding(analysis: Analysis) -> list[str]:
     return sentences
 
 
+def _method(analysis: Analysis, method: str) -> str:
+    """With the options that change what it assumes."""
+    defaults = METHODS[method].defaults
+    changed = [
+        f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in analysis.fitted[method].options.items()
+        if name != "imputations" and value != defaults[name]
+    ]
+    return f"the method {method}" + (f" ({', '.join(changed)})" if changed else "")
+
+
 def _odds_ratios(analysis: Analysis, method: str) -> str:
     trial, frame = analysis.trial, analysis.frames[method]
     if not trial.slopes:
@@ -56,7 +68,7 @@ def _odds_ratios(analysis: Analysis, method: str) -> str:
     ]
     more = "; the table has the other terms" if len(trial.slopes) > MOST_TERMS else ""
     return (
-        f"By the method {method}, the odds ratio of a {trial.direction} {trial.response} is "
+        f"By {_method(analysis, method)}, the odds ratio of a {trial.direction} {trial.response} is "
         f"{words.joined(results)}{more}."
     )
 
@@ -81,8 +93,9 @@ def _effect(analysis: Analysis, lead: str) -> str:
     ]
     sides = {method: [side for side, _ in found] for method, found in results.items()}
     others = [method for method in sides if sides[method] != sides[lead]]
-    return f"Compared with {reference}, the method {lead} finds {trial.response} {words.joined(clauses)}" + (
-        f"; the conclusion at the 5% level is not the same by {words.joined(others)}." if others else "."
+    return (
+        f"Compared with {reference}, {_method(analysis, lead)} finds {trial.response} {words.joined(clauses)}"
+        + (f"; the conclusion at the 5% level is not the same by {words.joined(others)}." if others else ".")
     )
 
 

@@ -78,7 +78,7 @@ def tipping_plot(tipping_map: TippingMap) -> Figure:
 
 def _panel(figure: Figure, axes: Axes, tipping_map: TippingMap, estimand: Estimand, at_origin: float) -> None:
     grid, null = tipping_map.grid, estimand.null
-    reach = np.nanmax(np.abs(estimand.estimate - null))
+    reach = 1.25 * np.nanmax(np.abs(estimand.estimate - null))  # marks would not show on the darkest colours
     colours = colormaps["coolwarm"].with_extremes(bad="white")
     mesh = axes.pcolormesh(grid, grid, estimand.estimate, cmap=colours, vmin=null - reach, vmax=null + reach)
     for limit in (estimand.lower, estimand.upper):

@@ -140,7 +140,7 @@ def _subjects(analysis: Analysis, folder: Path) -> Iterator[Part]:
         yield tables.dropout_table(trial)
         title, caption = (
             "Responses of those who left and of those who stayed",
-            "Subjects are grouped by their last visit.",
+            "With up to six visits, those who left have a line for each last visit.",
         )
         yield _figure("subject_figures:dropout_plot", folder / "dropout", title, caption, trial)
 

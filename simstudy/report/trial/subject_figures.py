@@ -18,7 +18,7 @@ from simstudy.report.trial.tables import Frames
 from simstudy.trial.data import Trial
 
 LEAST_LABELLED = 0.06  # the share below which a bar has no room for its number
-MOST_VISIT_TICKS = 6
+MOST_VISITS = 6  # with a tick and a line of their own
 _MISSING_COLOUR = (0.85, 0.85, 0.85, 1.0)
 _STAYED: dict[str, Any] = {"color": "#0072B2", "marker": "o"}
 _LEFT: dict[str, Any] = {"color": "#D55E00", "marker": "s", "markerfacecolor": "white", "linestyle": "--"}
@@ -63,7 +63,7 @@ def dropout_plot(trial: Trial) -> Figure:
     """The mean response by visit, for each arm and each last visit."""
     groups, visits = subjects.by_arm(trial), np.arange(len(trial.visits))
     columns = min(len(groups), 2 if len(groups) == 4 else 3)
-    ticks = visits[:: -int(np.ceil(len(visits) / MOST_VISIT_TICKS))]
+    ticks = visits[:: -int(np.ceil(len(visits) / MOST_VISITS))]
     names = [trial.visits[visit] for visit in ticks]
     note = "The number beside a line counts its subjects. The mean at a visit is of those observed there."
     if not all(canvas.text_width(name, canvas.TICK) < 4.4 / columns / len(ticks) for name in names):
@@ -76,22 +76,21 @@ def dropout_plot(trial: Trial) -> Figure:
         columns,
         x_label="Visit",
         y_label=f"Mean {trial.response}",
-        key=[("stayed", _STAYED), ("left after the line's last visit", _LEFT)],
+        key=[("stayed", _STAYED), ("left", _LEFT)],
         note=note,
         height=1.7,
     )
     for axes, group in zip(panels, groups, strict=True):
         last = np.where(group.responses == MISSING, -1, visits).max(axis=1)
+        if len(visits) > MOST_VISITS:  # more lines could not be told apart
+            last[(last >= 0) & ~group.completed] = last[~group.completed].max(initial=0)
         for visit in np.unique(last[last >= 0]):
             pattern = group.where(last == visit)
             axes.plot(visits, pattern.means, **(_STAYED if visit == visits[-1] else _LEFT))
-            if len(visits) <= MOST_VISIT_TICKS:
-                place = visit, pattern.means[visit]
-                axes.annotate(
-                    f"{len(pattern):,}", place, (3, 2), textcoords="offset points", fontsize=canvas.NOTE
-                )
+            count, place = f"{len(pattern):,}", (visit, pattern.means[visit])
+            axes.annotate(count, place, (3, 2), textcoords="offset points", fontsize=canvas.NOTE)
         axes.set_xticks(ticks, [canvas.wrap(name, canvas.WIDTH) for name in names])
-        axes.set_xlim(-0.3, len(visits) - 0.5)
+        axes.set_xlim(-0.3, 1.15 * len(visits) - 1)
         axes.margins(y=0.12)
     for axes in panels[1:]:
         axes.sharey(panels[0])
