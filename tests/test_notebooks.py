@@ -5,7 +5,7 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
-SHIPPED_WITH_OUTPUTS = ("stroke.ipynb",)
+SHIPPED_WITH_OUTPUTS = ("stroke.ipynb", "trial.ipynb")
 
 
 @pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.name)

@@ -354,6 +354,7 @@ class TrialFit:
         Returns
         -------
         matplotlib.figure.Figure
+            A panel for the log-likelihood, and one for each odds ratio.
 
         Examples
         --------
@@ -414,6 +415,7 @@ class TrialFit:
         Returns
         -------
         matplotlib.figure.Figure
+            A panel for each arm's odds ratio and for each of its effects.
 
         Examples
         --------
