@@ -15,6 +15,7 @@ import pandas as pd
 from simstudy.design.changes import changed_by_path
 from simstudy.design.draw import draw
 from simstudy.design.library import find_scenario, read_scenario
+from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import parse_scenario
 from simstudy.estimators.methods import fit_many
 from simstudy.model.sample import MISSING, Samples
@@ -56,8 +57,9 @@ def with_gaps(samples: Samples, share: float, rng: np.random.Generator) -> Sampl
 
 def measure(design: Design, reps: int, seed: int) -> dict[str, float]:
     """For the treatment's slope. `whole` shows the bias that the fit has with nobody missing."""
-    scenario = parse_scenario(changed_by_path(read_scenario(find_scenario("dropout_mar")), design.changes))
-    truth = design.changes.get("outcome.slopes.drug", -0.6)
+    keys = changed_by_path(read_scenario(find_scenario("dropout_mar")), design.changes)
+    scenario = solved(parse_scenario(keys))
+    truth = scenario.truth()["drug"]
     rng = np.random.default_rng(seed)
     samples = with_gaps(draw(scenario, seed, design.n, range(reps)), design.gaps, rng)
     drug, measures = samples.blocks.slopes.start, {}
@@ -72,7 +74,7 @@ def measure(design: Design, reps: int, seed: int) -> dict[str, float]:
     return {**measures, "SD": sd, "SE/SD": fits.se[ok, drug].mean() / sd, "failed": (~ok).mean()}
 
 
-def main(reps: int = 2000, seed: int = 2027) -> None:
+def main(reps: int = 1000, seed: int = 2027) -> None:
     table = pd.DataFrame({name: measure(design, reps, seed) for name, design in DESIGNS.items()}).T
     print(table.round(3).to_string())
 
