@@ -108,6 +108,17 @@ def test_correlation_that_is_lost_is_pointed_out(tmp_path, frame):
         write(tmp_path / "s.yaml", "y ~ drug + x + twin", frame.assign(twin=frame.x + frame.age / 50))
 
 
+def test_the_scenario_can_take_its_covariates_from_the_file_as_it_advises(tmp_path, frame):
+    frame["twin"] = frame.x + frame.age / 50
+    write(tmp_path / "s.yaml", "y ~ drug + site + x + twin", frame)
+    assert "set\n# covariates_from" in (tmp_path / "s.yaml").read_text(encoding="utf-8")
+    frame.to_csv(tmp_path / "trial.csv", index=False)
+    keys = {**read_scenario(tmp_path / "s.yaml"), "covariates_from": str(tmp_path / "trial.csv")}
+    del keys["n"], keys["covariates"]
+    x = drawing.draw(solved(parse_scenario(keys)), 1, 2000, [0]).x[0]
+    assert np.corrcoef(x[-2:])[0, 1] == pytest.approx(frame.x.corr(frame.twin), abs=0.02)
+
+
 def test_without_finite_estimates_there_is_no_scenario(tmp_path, draw):
     with pytest.raises(DataError, match="no response is missing"):
         write(tmp_path / "s.yaml", "y ~ drug + x", draw().dropna())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from simstudy.report import escape, page, terminal
@@ -46,6 +46,7 @@ class Document:
 
 
 Images = Mapping[str, str]  # each drawing's data URI, by its title
+PAGE_CHARACTERS = 140
 PREFIXES = {"note": "Note: ", "warning": "Warning: "}
 
 
@@ -74,4 +75,13 @@ def as_html(document: Document, images: Images) -> str:
         images=images,
         kind=lambda part: type(part).__name__,
         plain=escape.plain,
+        pieces=_pieces,
     )
+
+
+def _pieces(table: Table) -> list[Table]:
+    """The table in parts that a page shows without scrolling sideways, with its notes under the last."""
+    if not table.rows:
+        return []
+    *others, last = table.cut(table.widths(longest=30), PAGE_CHARACTERS)
+    return [*(replace(part, notes=[]) for part in others), last]

@@ -215,7 +215,9 @@ def _checks(analysis: Analysis, folder: Path) -> Iterator[Part]:
     if trial.slopes:
         yield check_tables.proportional_odds_table(trial, tests, analysis.proportional_odds_remarks)
         if len(trial.levels) > 2 and not analysis.em.unidentified:
-            caption = "With proportional odds, they differ from the common odds ratio by chance only."
+            caption = (
+                "With proportional odds, the cuts' odds ratios differ from the common one by chance only."
+            )
             stem, fits = folder / "proportional_odds", proportional_odds.fits(trial)
             yield _figure("figures:cuts_plot", stem, "Each cut's own odds ratio", caption, trial, *fits)
     yield tables.status_table(analysis.fitted)

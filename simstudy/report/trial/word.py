@@ -21,10 +21,10 @@ from simstudy.report.tabular import Table
 from simstudy.report.trial.document import PREFIXES, Detail, Document, Images, Text
 from simstudy.report.trial.targets import AUTHOR
 
-PAGE, MARGIN = (Mm(210), Mm(297)), Mm(20)  # A4
+PAGE, MARGIN = (Mm(210), Mm(297)), Mm(18)  # A4
 WIDTH, FIGURE_HEIGHT = PAGE[0] - 2 * MARGIN, Mm(215)
-# A table's line holds this many characters, of which a column's margins take PADDING.
-LINE, PADDING, LONGEST_CELL = 112, 2, 26
+# A table's line holds this many characters, also in a wide font. A column's margins take PADDING.
+LINE, PADDING, LONGEST_CELL = 108, 2, 24
 _STYLES = {"note": "Note", "formula": "Formula"}
 
 
@@ -60,7 +60,7 @@ def _blank() -> Any:
     normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Arial", Pt(10), Pt(6)
     word.styles["Caption"].paragraph_format.keep_with_next = True
     word.styles["Caption"].paragraph_format.space_before = Pt(10)
-    for name, size, space in (("Note", 9, 3), ("Formula", 9, 3), ("Cell", 8, 1)):
+    for name, size, space in (("Note", 9, 3), ("Formula", 9, 3), ("Cell", 7.5, 1)):
         style = word.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         style.base_style, style.font.size = normal, Pt(size)
         style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(space)
@@ -105,7 +105,8 @@ def _add_grid(word: Any, table: Table) -> None:
         for cell, text, column, size in zip(row.cells, line, table.columns, sizes, strict=True):
             cell.width, paragraph = size, cell.paragraphs[0]
             paragraph.style = cell_style
-            paragraph.add_run(_text(text)).bold = r < len(headings)
+            if text:  # merging drops only a paragraph that has no run
+                paragraph.add_run(_text(text)).bold = r < len(headings)
             paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if column.words else WD_ALIGN_PARAGRAPH.RIGHT
             paragraph.paragraph_format.keep_with_next = r < min(len(texts) - 1, 25)
     for name, positions in table.groups if grouped else []:
