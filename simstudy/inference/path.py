@@ -73,6 +73,11 @@ class Path:
         return self.knots.parameters[:, :, self.samples.blocks.alpha_y]
 
     @property
+    def peak_alpha_y(self) -> Floats:
+        """[sample, 1]"""
+        return self.peak.stopped_at[:, self.samples.blocks.alpha_y, None]
+
+    @property
     def has_missing(self) -> Bools:
         return (self.samples.y == MISSING).any(axis=1)
 

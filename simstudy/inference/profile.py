@@ -7,10 +7,14 @@ log-likelihood from its highest point, the interval's limits are the extremes of
 
 That is quadratic in everything but α_y. For the coefficients, each limit is then solved exactly.
 
-In a small sample the highest point can be spurious: with huge slopes, the missingness model predicts almost
-perfectly who is missing. D is therefore measured from the path's height at the α_y that is estimated under a
-weak prior on those slopes. That is the highest point unless the slopes are huge, and it can only widen an
-interval.
+Two corrections of D keep the coverage near its level. Each can only widen an interval.
+
+1. In a small sample the highest point can be spurious: with huge slopes, the missingness model predicts
+   almost perfectly who is missing. D is therefore measured from the path's height at the α_y that is
+   estimated under a weak prior on those slopes. That is the highest point unless the slopes are huge.
+2. With weak covariates the likelihood has a near mirror image about α_y = 0, and D at the true α_y is larger
+   than a χ² variable. D is therefore reduced where α_y has the other sign than its estimate. That changes
+   nothing if the data clearly tell the sign.
 """
 
 from __future__ import annotations
@@ -31,6 +35,7 @@ from simstudy.model.status import BOUNDARY
 KERNEL = "simstudy.kernels.path:solve_limits"
 
 SLOPE_PRIOR_SD = 3.0  # per standard deviation of a covariate
+OTHER_SIGN_SHARE, MOST_REDUCTION = 0.2, 1.0  # that share of D is taken off, up to that amount
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Profile(Components):
 
     path: Path
     reference: Floats  # [sample] the log-likelihood from which D is measured
+    other_sign_share: float = OTHER_SIGN_SHARE
 
     @classmethod
     def along(cls, path: Path) -> Profile:
@@ -76,8 +82,10 @@ class Profile(Components):
 
         path, samples = self.path, self.path.samples
         limits, alpha_y = self._quadratic_limits(*self._along(), confidence)
-        starts = path.parameters(path.at(alpha_y.reshape(len(samples), -1))).reshape(*limits.shape, -1)
-        cutoffs = self.reference - normal_quantile(confidence) ** 2 / 2
+        reached = path.at(alpha_y.reshape(len(samples), -1))
+        starts = path.parameters(reached).reshape(*limits.shape, -1)
+        falls = (normal_quantile(confidence) ** 2 + self._reduction(reached)) / 2
+        cutoffs = (self.reference[:, None] - falls).reshape(limits.shape)
         data = samples.y, samples.levels, samples.x, samples.z
         solve_limits(*data, starts, *fixing_alpha_y(samples), cutoffs, limits)
         return _including(limits, self.parameters[:, 0])
@@ -88,8 +96,9 @@ class Profile(Components):
         for column, k in enumerate(positions(samples.blocks.slopes)):
             without = trace(replace(samples, x=np.delete(samples.x, column, axis=1)))
             # Without the covariate the path may be flat, and have a height although it has no peak.
-            height = np.fmax(without.peak.loglik, without.knots.loglik.max(axis=1))
-            p[:, k] = _chi_square_p(2 * (self.reference - height))
+            grid = without.whole()
+            along = without.loglik(grid) + self._reduction(self.path.at(grid.alpha_y)) / 2
+            p[:, k] = _chi_square_p(2 * (self.reference - np.fmax(without.peak.loglik, along.max(axis=1))))
         return p
 
     def alpha_y_limits(self, confidence: float = CONFIDENCE) -> Floats:
@@ -97,10 +106,9 @@ class Profile(Components):
 
         They are the plain likelihood's, so that they agree with the test of missing at random.
         """
-        top = self.path.loglik(
-            self.path.at(self.path.peak.stopped_at[:, self.path.samples.blocks.alpha_y, None])
-        )
-        grid, room = replace(self, reference=np.minimum(self.highest, top[:, 0]))._plausible(confidence)
+        top = self.path.loglik(self.path.at(self.path.peak_alpha_y))[:, 0]
+        plain = replace(self, reference=np.minimum(self.highest, top), other_sign_share=0.0)
+        grid, room = plain._plausible(confidence)
         limits = np.empty((len(room), 2))
         rows = np.arange(len(room))
         for side, order in enumerate((slice(None), slice(None, None, -1))):
@@ -125,7 +133,12 @@ class Profile(Components):
         return self.parameters[:, 1:], knots.tangents[:, :, outcome], knots.covariances.diagonal(0, 2, 3)
 
     def _deviance(self, grid: Grid) -> Floats:
-        return 2 * (self.reference[:, None] - self.path.loglik(grid))
+        """D, with both corrections."""
+        return 2 * (self.reference[:, None] - self.path.loglik(grid)) - self._reduction(grid)
+
+    def _reduction(self, grid: Grid) -> Floats:
+        share = self.other_sign_share * (grid.alpha_y * self.path.peak_alpha_y < 0)
+        return np.clip(share * 2 * (self.reference[:, None] - self.path.loglik(grid)), 0, MOST_REDUCTION)
 
     def _plausible(self, confidence: float) -> tuple[Grid, Floats]:
         """A grid over the α_y that are not rejected, and χ² − D on it."""
@@ -167,7 +180,7 @@ def _reference(path: Path) -> Floats:
     samples, blocks = path.samples, path.samples.blocks
     precision = np.zeros(blocks.size(joint=True))
     precision[blocks.alpha_z] = SLOPE_PRIOR_SD**-2
-    start = path.parameters(path.at(path.peak.stopped_at[:, blocks.alpha_y, None]))[:, 0]
+    start = path.parameters(path.at(path.peak_alpha_y))[:, 0]
     shrunk = maximise(samples, joint=True, start=start, penalty=Penalty(precision))
     height = path.loglik(path.at(shrunk.stopped_at[:, blocks.alpha_y, None]))[:, 0]
     return np.where(path.peak.status <= BOUNDARY, np.fmin(height, path.peak.loglik), np.nan)

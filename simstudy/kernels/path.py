@@ -189,7 +189,7 @@ def trace_paths(
 
 @entry_point(
     reads(int16, 2), int64, reads(float64, 3), reads(float64, 3), reads(float64, 4), reads(boolean, 1),
-    reads(float64, 1), reads(float64, 1), fills(float64, 3),
+    reads(float64, 1), reads(float64, 3), fills(float64, 3),
 )  # fmt: skip
 def solve_limits(
     y: Ints, levels: int, x: Floats, z: Floats, starts: Floats, fixed: Bools, no_prior: Floats,
@@ -204,7 +204,7 @@ def solve_limits(
     terms, state = new_terms(levels, len(fixed)), new_state(fixed, 0.0, no_prior)
     column = state.previous
     for i in range(len(y)):
-        if math.isnan(cutoffs[i]) or load_sample(rows, state, y[i], x[i], z[i]) != OK:
+        if math.isnan(cutoffs[i, 0, 0]) or load_sample(rows, state, y[i], x[i], z[i]) != OK:
             continue
         load_responses(rows, y[i])
         objective, size = _objective(rows), _size(rows, state)
@@ -215,7 +215,7 @@ def solve_limits(
                     loglik = log_likelihood(rows, terms, state, objective)
                     if not (math.isfinite(loglik) and factorise(state, size, 0.0, RIDGE)):
                         break
-                    room = max(0.0, newton_step(state, size) + 2 * (loglik - cutoffs[i]))
+                    room = max(0.0, newton_step(state, size) + 2 * (loglik - cutoffs[i, k, side]))
                     variance = _covariance_with(rows, state, k, size, column)
                     for m in range(size):
                         state.step[m] += (2 * side - 1) * math.sqrt(room / variance) * column[m]

@@ -46,15 +46,30 @@ def test_the_limits_and_p_are_those_of_an_independent_exact_profile(reference, t
     result, top = fit("profile", sample), highest(reference, sample)
     assert result.status == status
     assert result.loglik == pytest.approx(top, abs=2e-3)
+    plain = replace(result.components, other_sign_share=0.0)
     for k in (0, 2):
-        for limit in (result.lower[k], result.upper[k]):
+        for limit in plain.limits()[0, k]:
             assert 2 * (top - highest(reference, sample, (k, limit))) == pytest.approx(CRITICAL, abs=0.05)
     statistic = 2 * (top - highest(reference, sample, (2, 0.0)))
-    assert stats.chi2.isf(result.components.p_values()[0, 2], 1) == pytest.approx(statistic, abs=0.05)
+    assert stats.chi2.isf(plain.p_values()[0, 2], 1) == pytest.approx(statistic, abs=0.05)
     np.testing.assert_allclose(result.se[:4], (result.upper - result.lower)[:4] / 3.92, rtol=1e-4)
     for limit in (result.lower[-1], result.upper[-1]):
         fall = 2 * (top - highest(reference, sample, (7, np.clip(limit, -15, 15))))
         assert fall < CRITICAL if np.isinf(limit) else fall == pytest.approx(CRITICAL, abs=0.05)
+
+
+def test_the_correction_widens_an_interval_only_where_the_sign_of_alpha_y_is_in_doubt(reference, trial):
+    batch = reference.stacked([trial(seed, 800, 5, alpha_y=1.2, strength=0.9) for seed in range(40)])
+    corrected = fit_many("profile", batch, None).components
+    plain = replace(corrected, other_sign_share=0.0)
+    added = (corrected.limits() - plain.limits())[:, 4] * [-1, 1]
+    sign_is_told = plain.alpha_y_limits(0.98).prod(axis=1) > 0
+    assert sign_is_told.any() and np.abs(added[sign_is_told]).max() < 2e-3
+    assert added.min() > -2e-3 and added.max() > 0.02
+    # The p-value is that of the same test: at the level p, the interval ends at 0.
+    for i in np.argsort(added[:, 1])[-3:]:
+        one = fit("profile", batch[i]).components
+        assert np.abs(one.limits(1 - one.p_values()[0, 4])[0, 4]).min() < 0.01
 
 
 def test_the_schizophrenia_trial(schizophrenia):
