@@ -159,18 +159,25 @@ def _checksum(path: str) -> str:
 
 
 def _table(file: CovariateFile, required: Sequence[str], optional: Sequence[str], remarks: Remarks) -> Table:
+    from simstudy.readers.clues import is_clue
     from simstudy.readers.reading import read_table
     from simstudy.readers.table import Wanted
 
-    wanted = Wanted(required, optional)
+    wanted = Wanted(required, optional, is_clue)
     return read_table(file.path, wanted, remarks, sheet=file.sheet, encoding=file.encoding)
 
 
 def _cleaned_columns(file: CovariateFile, names: Sequence[str], remarks: Remarks) -> dict[str, pd.Series]:
+    from simstudy.readers.clues import repeated_subjects
     from simstudy.readers.codes import MissingCodes, warn_of_outlier, warn_of_undeclared_codes
     from simstudy.readers.columns import Cleaner
 
     table = _table(file, names, (), remarks)
+    if repeats := repeated_subjects(table):
+        remarks.warning(
+            f"{repeats[1]}, but each row is resampled as a subject, so those with more rows weigh more. "
+            "Give a file with one row per subject."
+        )
     codes = MissingCodes.of(file.na, [_NO_RESPONSE, *names])
     cleaner = Cleaner(table, codes, remarks, file.decimal)
     columns = {}

@@ -223,7 +223,9 @@ class Planner:
         hypothesis, name = self.question.hypothesis, self.estimator.name
         scenario = hypothesis.null_scenario if under_null else hypothesis.scenario
         options = (self.estimator,), hypothesis.part == EFFECTS, hypothesis.confidence
-        simulations = [Simulation(scenario, self.question.seed, n, reps, *options) for n in sizes]
+        simulations = [
+            Simulation(scenario, self.question.seed, n, reps, *options, drop_empty_levels=True) for n in sizes
+        ]
         found = self.simulate(simulations, f"{name}: {purpose}")
         trials = [Trials(hypothesis, n, each.methods[name]) for n, each in zip(sizes, found, strict=True)]
         if self.estimator.method is None and any(np.isnan(each.fits).any() for each in trials):

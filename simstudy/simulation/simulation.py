@@ -10,6 +10,7 @@ from simstudy.design.draw import draw
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import method_streams
 from simstudy.model.confidence import CONFIDENCE
+from simstudy.simulation.empty_levels import fit_without_empty_levels
 from simstudy.simulation.estimator import Estimator
 from simstudy.simulation.fitting import Terms, fit_samples
 from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, Replicates
@@ -31,6 +32,7 @@ class Simulation:
     estimators: tuple[Estimator, ...]
     effects: bool = False
     confidence: float = CONFIDENCE
+    drop_empty_levels: bool = False  # as `analyze` does, which leaves such a trial without intercepts
 
     @property
     def terms(self) -> Terms:
@@ -56,7 +58,8 @@ class Simulation:
         samples = draw(self.scenario, self.seed, self.n, reps, self.needs_arms)
         streams = partial(method_streams, self.seed, self.n, reps)
         scale = implied.scale(self.scenario)
-        return fit_samples(samples, self.estimators, streams, self.terms, scale, self.confidence)
+        fit = fit_without_empty_levels if self.drop_empty_levels else fit_samples
+        return fit(samples, self.estimators, streams, self.terms, scale, self.confidence)
 
 
 def terms_of(scenario: Scenario, effects: bool) -> Terms:

@@ -12,12 +12,11 @@ import pandas as pd
 
 from simstudy.errors import DataError
 from simstudy.model.arrays import Ints
-from simstudy.readers import text
+from simstudy.readers import clues, text
 from simstudy.readers.columns import Column
 from simstudy.readers.condition import Condition, parse_conditions
 from simstudy.readers.table import Table, Wanted
 from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
-from simstudy.trial import clues
 from simstudy.trial.subjects import Layout, Reader, Subjects, repeated
 from simstudy.trial.visits import number_visits
 

@@ -12,14 +12,13 @@ import pandas as pd
 
 from simstudy.errors import DataError, SettingsError
 from simstudy.model.arrays import Ints
-from simstudy.readers import text
+from simstudy.readers import clues, text
 from simstudy.readers.codes import MissingCodes
 from simstudy.readers.columns import Cleaner, Column
 from simstudy.readers.condition import Condition, parse_conditions
 from simstudy.readers.reading import read_table
 from simstudy.readers.table import MAX_ROWS, Table, Wanted
 from simstudy.remarks import Place, Remarks, counted, listing, option, quoted, shown
-from simstudy.trial import clues
 
 MAX_VISITS = 50
 

@@ -176,3 +176,12 @@ def test_the_example_in_the_manual(scenario, patients):
     own = scenario("plan/manual.yaml")
     assert own.fitted_outcome == ("arm", "age", "sex[female]", "weight")
     assert {each.column for each in own.file_columns} == {"AGE_YEARS", "sex", "weight"}
+
+
+@pytest.mark.parametrize("name", ["id", "USUBJID", "subject_no"])
+def test_a_file_with_several_rows_for_a_subject_gives_a_warning(scenario, patients, name):
+    pd.concat([patients, patients[:30]]).rename(columns={"id": name}).to_csv("plan/patients.csv", index=False)
+    with pytest.warns(
+        SimstudyWarning, match=f"{name} repeats: 120 rows hold 90 subjects.*one row per subject"
+    ):
+        scenario("plan/plan.yaml")

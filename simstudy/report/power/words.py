@@ -181,8 +181,6 @@ def _mean_estimate(trials: Trials) -> str:
 def _failures(trials: Trials) -> str:
     cause, errors = trials.failures.most_common(1)[0][0], trials.results.errors
     detail = errors[min(errors)][:300].rstrip(".") if cause == "error" and errors else CAUSES[cause]
-    if cause == "empty_level":
-        detail += "; merging a rare level with its neighbour avoids that"
     return f"{percent(trials.failed)} of the fits fail (mostly {cause}: {detail})"
 
 
@@ -255,6 +253,12 @@ def _assumptions(plan: Plan) -> Iterator[str]:
     if others:
         ratios = listed(f"{math.exp(slope):.3g} for {term}" for term, slope in others.items())
         yield f"The data are generated with an odds ratio of {ratios}."
+    if visits := scenario.visits:
+        yield (
+            f"There are {len(visits.effect)} visits, with {listed(map(level, visits.effect))} of the "
+            "treatment's effect on the log odds. The latent correlation of neighbouring visits is "
+            f"{visits.correlation:g}."
+        )
     if scenario.is_complete:
         yield "No response is assumed to be missing."
         return

@@ -66,7 +66,8 @@ def warn_of_layout(table: Table, analysed: Sequence[str], has_weights: bool, rem
         )
 
 
-def _warn_of_repeated_subjects(table: Table, remarks: Remarks) -> None:
+def repeated_subjects(table: Table) -> tuple[str, str] | None:
+    """The column that shows several rows for a subject, and a clause that says so."""
     for name in named(table, "usubjid") or named(table, _SUBJECT):
         ids = words(table, name).dropna()
         if ids.is_unique or ids.nunique() < LEAST_SUBJECTS:
@@ -76,13 +77,20 @@ def _warn_of_repeated_subjects(table: Table, remarks: Remarks) -> None:
         repeats = key.duplicated()
         if repeats.any():
             row = repeats.idxmax()
-            remarks.warning(
+            return name, (
                 f"{name} repeats: {counted(len(ids), 'row')} hold {(~repeats).sum():,} subjects "
-                f"({quoted(ids[row])} comes again in {table.place(row)}), but each row was analysed as an "
-                f"independent subject. For a row per visit, give --id {name} with --visit and --at (id=, "
-                "visit= and at= in Python)."
+                f"({quoted(ids[row])} comes again in {table.place(row)})"
             )
-            return
+    return None
+
+
+def _warn_of_repeated_subjects(table: Table, remarks: Remarks) -> None:
+    if found := repeated_subjects(table):
+        name, evidence = found
+        remarks.warning(
+            f"{evidence}, but each row was analysed as an independent subject. For a row per visit, give "
+            f"--id {name} with --visit and --at (id=, visit= and at= in Python)."
+        )
 
 
 def _warn_of_counts(table: Table, analysed: Sequence[str], remarks: Remarks) -> None:
