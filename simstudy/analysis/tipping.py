@@ -53,8 +53,9 @@ def estimands(trial: Trial, cells: Cells) -> list[Estimand]:
     """The odds ratios, and then the effects. The win odds are left out: they tip with the win probability."""
     found, coefficients = [], cells.coefficients
     for k, multiple, arm in contrasts(trial):
-        ends = np.sort([multiple * coefficients.lower[..., k], multiple * coefficients.upper[..., k]], axis=0)
-        found.append(Estimand(ODDS_RATIO, arm, k, multiple * coefficients.estimate[..., k], *ends, null=0.0))
+        estimate, _, lower, upper, _ = (multiple * column[..., k] for column in coefficients)
+        lower, upper = np.sort([lower, upper], axis=0)
+        found.append(Estimand(ODDS_RATIO, arm, k, estimate, lower, upper, null=0.0))
     for e, (name, arm) in enumerate(effect_terms(len(required_arms(trial).names), trial.scale)):
         if name != "win_odds":
             estimate, _, lower, upper, _ = (column[..., e] for column in cells.effects)
@@ -131,7 +132,7 @@ def alpha_map(trial: Trial, grid: Any = None) -> TippingMap:
 
     # On a longer scale, a step per level means more.
     step = min(0.5, 2.0 ** math.floor(math.log2(2 / (len(trial.levels) - 1))))
-    values = _grid(trial, grid, step * np.arange(-8, 9))
+    values = _grid(trial, grid, np.linspace(-8 * step, 8 * step, 17))
     return TippingMap(trial, "alpha", values, cells(values), cells(np.zeros(1)))
 
 
