@@ -7,8 +7,9 @@ are drawn from both models as they are fitted with α_y fixed. The fits are thos
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,10 @@ MEASURES = ("coverage", "bias", "failure_rate")
 COLUMNS = ["alpha_y", "method", "term", "truth", "reps", "failed"]
 COLUMNS += [column for name in MEASURES for column in (name, f"{name}_mcse")]
 OPEN_SPAN = 6.0  # how far to go on a side where the data set α_y no limit
+MOST_IN_BATCH = 50  # so that several workers have a batch each
+
+Batch = tuple[float, range]  # α_y and the replicates
+FittedBatch = tuple[Batch, list[Replicates]]
 
 
 def truths(trial: Trial) -> dict[float, Floats]:
@@ -77,17 +82,17 @@ def check(
     parameters: Mapping[float, Floats],
     reps: int,
     seed: int,
-    advance: Callable[[int], object] = lambda count: None,
+    run: Callable[[Callable[[Batch], FittedBatch], list[Batch]], Iterable[FittedBatch]] = map,
 ) -> pd.DataFrame:
-    """A row for each α_y, method and slope. `advance` is told of each batch's size."""
+    """A row for each α_y, method and slope. `run` is like `map`, but may give its results in any order."""
     estimators = [Estimator.built_in(name, in_model_order(trial, own)) for name, own in options.items()]
-    size, terms, rows = max(1, BATCH_VALUES // (trial.n * trial.slopes.stop)), trial.parameters().term, []
+    size = min(max(1, BATCH_VALUES // (trial.n * trial.slopes.stop)), MOST_IN_BATCH)
+    ranges = [range(reps)[first : first + size] for first in range(0, reps, size)]
+    fit_batch = partial(_fit_batch, trial, estimators, parameters, seed)
+    fitted = dict(run(fit_batch, list(product(parameters, ranges))))
+    terms, rows = trial.parameters().term, []
     for alpha_y, truth in parameters.items():
-        parts: list[Replicates] = []
-        for first in range(0, reps, size):
-            batch = range(reps)[first : first + size]
-            parts += _fits(trial, draw(trial, truth, seed, batch), estimators, seed, batch)
-            advance(len(batch))
+        parts = [part for batch in ranges for part in fitted[alpha_y, batch]]
         for method in options:
             results = [part.methods[method] for part in parts]
             failed = sum(int((~each.usable).sum()) for each in results)
@@ -98,6 +103,13 @@ def check(
                 numbers = [number for name in MEASURES for number in found[name]]
                 rows.append((alpha_y, method, terms[k], truth[k], reps, failed, *numbers))
     return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _fit_batch(
+    trial: Trial, estimators: Sequence[Estimator], parameters: Mapping[float, Floats], seed: int, batch: Batch
+) -> FittedBatch:
+    alpha_y, reps = batch
+    return batch, list(_fits(trial, draw(trial, parameters[alpha_y], seed, reps), estimators, seed, reps))
 
 
 def _fits(

@@ -277,7 +277,8 @@ class TrialFit:
     def mar_test(self) -> estimates.LikelihoodRatioTest:
         """The likelihood-ratio test of α_y = 0, missing at random, against the highest mode.
 
-        It needs a method that models the missingness.
+        It needs a method that models the missingness. It rejects a true α_y = 0 too often, above all in small
+        trials.
 
         Returns
         -------

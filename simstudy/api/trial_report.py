@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import shutil
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from simstudy.analysis.analysis import Analysis
 from simstudy.engine.pool import ReportPool
+from simstudy.engine.workers import Result, Workers
 from simstudy.report.trial import folder, sections
 from simstudy.report.trial.document import Document, Section, Text, as_text
+
+WORKERS_IMPORTS = 3.0  # the further seconds to repay, since the workers need pandas and formulaic too
 
 
 def publish(
@@ -48,14 +54,27 @@ def _print(shown: Sequence[Section]) -> None:
 
 def _check(analysis: Analysis, reps: int) -> None:
     from threadpoolctl import threadpool_limits
-    from tqdm import tqdm
 
     from simstudy.analysis import calibration
 
-    options = {method: fitted.options for method, fitted in analysis.fitted.items()}
-    truths = calibration.truths(analysis.trial)
-    bar = tqdm(desc="Checking", total=reps * len(truths), unit=" trials", disable=None, leave=False)
-    with bar, threadpool_limits(1):  # the matrices are too small for threads
+    trial, options = analysis.trial, {method: fitted.options for method, fitted in analysis.fitted.items()}
+    truths = calibration.truths(trial)
+    with Workers(None) as workers, threadpool_limits(1):  # the matrices are too small for threads
         analysis.calibration = calibration.check(
-            analysis.trial, options, truths, reps, analysis.em.seed, bar.update
+            trial, options, truths, reps, analysis.em.seed, partial(_shared, workers)
         )
+
+
+def _shared(workers: Workers, function: Callable[[Any], Result], batches: Sequence[Any]) -> Iterator[Result]:
+    """The first batch runs here, and its time tells whether workers repay their start."""
+    from tqdm import tqdm
+
+    with tqdm(desc="Checking", total=len(batches), unit=" batches", disable=None, leave=False) as bar:
+        started, rest = time.perf_counter(), batches[1:]
+        yield function(batches[0])
+        bar.update()
+        if workers.worth_using((time.perf_counter() - started) * len(rest) - WORKERS_IMPORTS):
+            workers.start(int)
+        for result in workers.map(function, rest) if workers.started else map(function, rest):
+            bar.update()
+            yield result

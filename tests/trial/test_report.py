@@ -3,6 +3,7 @@
 import hashlib
 import html
 import re
+from functools import partial
 from pathlib import Path
 
 import docx
@@ -14,6 +15,8 @@ from simstudy import StoreError
 from simstudy.analysis import calibration, tipping
 from simstudy.analysis.analysis import analyse
 from simstudy.analyze import main
+from simstudy.api.trial_report import _shared
+from simstudy.engine.workers import Workers, granted_cpus
 from simstudy.model.sample import MISSING
 from simstudy.report import canvas
 from simstudy.report.trial import check_tables, finding, sections
@@ -83,6 +86,7 @@ def test_the_files_are_those_of_fit_and_word_says_what_the_page_says(analyze, fr
     )
     for words in ("two readings", "Best and worst cases", "means more responders (y 0)", "simulated trials"):
         assert words in printed and words in page
+    assert "too liberal" in printed and "too liberal" in page
     assert ARMS["north"] in page and checksum.hexdigest() in page and "--option bayes.prior_sd=2" in page
 
     word = docx.Document("out/report.docx")
@@ -129,6 +133,7 @@ def test_the_finding_points_the_right_way(frame, fit, settings, verdict, sign):
     ends = np.sort(np.exp([sign * drug.lower, sign * drug.upper]))
     assert f"{verdict} {np.exp(sign * drug.estimate):.3f}, 95% interval {ends[0]:.3f} to" in sentences[0]
     assert "a lower y is missing more often" in sentences[2] and len(sentences) == 4
+    assert "rejects too often" in sentences[2]
 
 
 def test_with_an_interaction_the_finding_is_the_win_probability(frame):
@@ -186,6 +191,16 @@ def test_the_check_shows_that_complete_cases_fail_where_em_does_not(frame, fit):
     assert at_random.truth == pytest.approx(fit(FORMULA, frame, method="cc").tidy().estimate[3], abs=1e-5)
     assert at_random.coverage == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 200))
     assert abs(cc.bias) > 4 * cc.bias_mcse and abs(em.bias) < abs(cc.bias)
+
+
+def test_the_check_is_the_same_with_workers_and_for_any_batches(frame, monkeypatch):
+    trial = prepare_trial("y ~ drug + center(x)", frame, treatment="drug")
+    arguments = trial, {"cc": {}, "mi_ordinal": {"imputations": 2}}, calibration.truths(trial), 5, 1
+    alone = calibration.check(*arguments)
+    monkeypatch.setattr(calibration, "MOST_IN_BATCH", 2)
+    monkeypatch.setattr(Workers, "worth_using", lambda self, seconds: True)
+    with Workers(min(2, granted_cpus())) as workers:
+        pd.testing.assert_frame_equal(calibration.check(*arguments, partial(_shared, workers)), alone)
 
 
 def test_the_check_fits_a_trial_that_lacks_a_level_as_an_analysis_would(frame, fit):

@@ -44,7 +44,8 @@ def one_way_table(sensitivity: Sensitivity) -> Table:
     if rows:
         notes.append(
             "A tipping point is the α_y nearest to 0 at which an odds ratio's 95% interval gains or loses 1. "
-            "A small p means that, if the model holds, the data speak against that α_y."
+            "A small p means that, if the model holds, the data speak against that α_y, though this test "
+            "rejects too often."
         )
     steady = [label for term, label in labels.items() if term not in set(tipping.term)]
     if steady and sensitivity.at_zero.status in USABLE:

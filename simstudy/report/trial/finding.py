@@ -95,7 +95,7 @@ def _effect(analysis: Analysis, lead: str) -> str:
     others = [method for method in sides if sides[method] != sides[lead]]
     return (
         f"Compared with {reference}, {_method(analysis, lead)} finds {trial.response} {words.joined(clauses)}"
-        + (f"; the conclusion at the 5% level is not the same by {words.joined(others)}." if others else ".")
+        + (f"; the conclusion at the 5% level differs with {words.joined(others)}." if others else ".")
     )
 
 
@@ -144,16 +144,15 @@ def alpha_y_sentence(trial: Trial, profile: Profile, test: LikelihoodRatioTest) 
     ends = [f"{end:.2f}".replace("inf", "∞") for end in (lower, upper)]
     interval = f"its 95% profile interval runs from {ends[0]} to {ends[1]}"
     tested = "" if math.isnan(test.p) else f" ({words.p_is(test.p)})"
+    against = f"the data speak against missing at random{tested}, by a test that rejects too often"
     if lower > 0 or upper < 0:
         end = trial.direction if lower > 0 else words.opposite(trial)
         return (
-            f"If the model holds, the data tell the sign of {subject}: {interval}, so a {end} "
-            f"{trial.response} is missing more often, and missing at random is rejected{tested}."
+            f"If the model holds, {against}, and suggest the sign of {subject}: {interval}, which would "
+            f"mean that a {end} {trial.response} is missing more often."
         )
     if test.p < 0.05:  # a mode on each side of 0
-        return (
-            f"The data reject missing at random{tested}, but do not tell the sign of {subject}: {interval}."
-        )
+        return f"If the model holds, {against}, but do not tell the sign of {subject}: {interval}."
     amount = "tell almost nothing about" if np.isinf([lower, upper]).all() else "do not tell the sign of"
     return f"The data {amount} {subject}: {interval}, which includes missing at random{tested}."
 
@@ -176,6 +175,8 @@ def nearest_tipping_point(tipping_map: TippingMap) -> str:
         )
     cell, estimand, at_origin = min(found, key=lambda each: np.hypot(*grid[list(each[0])]))
     names = words.arm_names(trial)
+    if tipping_map.parameter == "delta":
+        symbol += f" (added to the log odds of a higher {trial.response} after leaving)"
     if len(names) > 2:
         measure += f" of {names[estimand.arm or 0]}"
     return (

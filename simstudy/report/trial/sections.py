@@ -171,7 +171,9 @@ def _sensitivity(analysis: Analysis, folder: Path) -> Iterator[Part]:
             f"One α_y is fixed on {words.arm_names(trial)[0]} and another on {words.treated_name(trial)}. "
             "The rest of both models is refitted, with the treatment in the missingness model. A conclusion "
             "that stands wherever a clinician finds the missing subjects' mean plausible does not depend on "
-            f"estimating α_y. {words.alpha_y_meaning(trial)}",
+            f"estimating α_y. {words.alpha_y_meaning(trial)} With both at 0 the odds ratios are those of the "
+            "complete cases."
+            + ("" if trial.sample.earlier is None else " This map does not use the earlier visits."),
             "guide",
         )
         yield from _map(analysis.alpha_map, folder / "tipping_map", "Tipping map")

@@ -27,6 +27,11 @@ CAUTION = (
     "α_y is identified only through the model's assumptions (proportional odds, and missingness linear in "
     "the response), which the data cannot check. Read its estimate and tests with the sensitivity analysis."
 )
+TOO_LIBERAL = (
+    "This test and α_y's profile interval are too liberal: in simulations the test rejects a true α_y = 0 "
+    "more often than 5%, above all in small trials, and the interval is too narrow where the covariates are "
+    "weak. See simstudy's docs/which-method.md."
+)
 
 
 def table(
@@ -188,7 +193,7 @@ def missingness_table(trial: Trial, frames: Frames, test: LikelihoodRatioTest | 
     if test and not math.isnan(test.p):
         notes.append(
             f"Likelihood-ratio test of α_y = 0: chi-square {test.statistic:.2f} on 1 degree of freedom, "
-            f"{words.p_is(test.p)}."
+            f"{words.p_is(test.p)}. {TOO_LIBERAL}"
         )
     for method, frame in own.items():
         if frame.interval[trial.alpha_y] == "posterior":
