@@ -180,8 +180,8 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
     steps = np.diff(numbers)
     if not np.allclose(steps, steps[0], rtol=1e-5, atol=0):
         remarks.warning(
-            f"The values of {name} ({listing(distinct, 20)}) are not equally spaced. Only their order is "
-            f"used: the missingness model scores them 0 to {len(numbers) - 1}."
+            f"The values of {name} ({listing(distinct, 20)}) are not equally spaced. The models use only "
+            f"their order: the missingness model scores them 0 to {len(numbers) - 1}."
         )
     # A labelled code on the scale that nobody has is a declared level.
     unheld = [

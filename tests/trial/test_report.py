@@ -138,7 +138,23 @@ def test_the_finding_points_the_right_way(frame, fit, settings, verdict, sign):
 
 def test_with_an_interaction_the_finding_is_the_win_probability(frame):
     analysis = analysed("y ~ drug * x", frame, treatment="drug")
-    assert f"win probability {analysis.effects['cc'].estimate[0]:.3f}" in finding.finding(analysis)[0]
+    assert f"for a higher y {analysis.effects['cc'].estimate[0]:.3f}" in finding.finding(analysis)[0]
+
+
+@pytest.mark.parametrize("direction", ["higher", "lower"])
+@pytest.mark.parametrize("levels", [[2, 1, 0], [0, 2, 1], [0, 1, 2]])
+def test_numbers_listed_out_of_order_redefine_higher_before_it_is_used(frame, fit, levels, direction):
+    settings = {"levels": levels, "direction": direction}
+    opening = finding.finding(analysed(FORMULA, frame, grid=[0], **settings))[0]
+    for text in (opening, fit(FORMULA, frame, method="cc", **settings).summary()):
+        assert (f"later in the order {str(levels)[1:-1]}," in text) == (levels != sorted(levels))
+
+
+@pytest.mark.parametrize(("dose", "reference", "power"), [(1, 0, None), (1, 1, "-1"), (10, 0, "10")])
+def test_an_odds_ratio_per_unit_says_how_it_gives_that_of_the_arms(frame, fit, dose, reference, power):
+    data = frame.assign(drug=dose * frame.drug)
+    text = fit(FORMULA, data, method="cc", treatment="drug", reference=reference).summary()
+    assert re.findall(r"odds ratio of drug to the power (-?\d+)", text) == ([power] if power else [])
 
 
 def test_the_nearest_tipping_point_and_the_extreme_cases(frame, fit):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def finding(analysis: Analysis) -> list[str]:
         sentences = ["No method gave estimates; the warnings say why."]
     else:
         sentences = [_effect(analysis, lead) if trial.treatment else _odds_ratios(analysis, lead)]
-    sentences.append(_missing(trial))
+    sentences = [*words.unusual_order(trial), *sentences, _missing(trial)]
     if analysis.profile and analysis.mar_test:
         sentences.append(alpha_y_sentence(trial, analysis.profile, analysis.mar_test))
     # The map that varies the leading method's own assumption.
@@ -50,11 +50,17 @@ def _method(analysis: Analysis, method: str) -> str:
     """With the options that change what it assumes."""
     defaults = METHODS[method].defaults
     changed = [
-        f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
+        f"{name}: {_option(value)}"
         for name, value in analysis.fitted[method].options.items()
         if name != "imputations" and value != defaults[name]
     ]
-    return f"the method {method}" + (f" ({', '.join(changed)})" if changed else "")
+    return f"the method {method}" + (f" ({'; '.join(changed)})" if changed else "")
+
+
+def _option(value: object) -> str:
+    if isinstance(value, Mapping):
+        return words.joined([f"{shift:g} on {arm}" for arm, shift in value.items()])
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _odds_ratios(analysis: Analysis, method: str) -> str:
@@ -103,7 +109,7 @@ def _comparisons(analysis: Analysis, method: str) -> list[tuple[int, str]]:
     """For each arm, the side of its interval and its numbers: the odds ratio, or else the win probability."""
     trial, effects = analysis.trial, analysis.effects[method]
     form: Callable[[float], str]
-    measure, null, form = "win probability", 0.5, words.number
+    measure, null, form = f"win probability for a {trial.direction} {trial.response}", 0.5, words.number
     rows = effects.loc[effects.effect == "win_probability", ["estimate", "lower", "upper", "p"]].to_numpy()
     if (own := contrasts(trial))[0].arm is not None:
         measure, null, form = f"odds ratio of a {trial.direction} {trial.response}", 0.0, words.odds_ratio
@@ -198,7 +204,7 @@ def parameter_name(tipping_map: TippingMap) -> str:
 
 
 def origin_name(tipping_map: TippingMap) -> str:
-    return "missing at random" if tipping_map.origin_is_mar else "copy-reference"
+    return "missing at random" if tipping_map.origin_is_mar else "copy-reference with no delta"
 
 
 def _implied(tipping_map: TippingMap, estimand: Estimand, cell: tuple[int, int]) -> str:

@@ -46,7 +46,8 @@ def summary(
 ) -> list[Part]:
     """One fit's tables. `test` is None if the method does not model the missingness."""
     frames, fits = {method: frame}, {method: fitted}
-    parts: list[Part] = [Text(trial.formula), tables.subject_table(trial)]
+    parts: list[Part] = [*map(Text, [trial.formula, *words.unusual_order(trial)])]
+    parts.append(tables.subject_table(trial))
     parts.append(
         tables.odds_ratio_table(trial, frames, fits)
         if trial.slopes

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis import subjects
+from simstudy.analysis.effects import contrasts
 from simstudy.analysis.estimates import LikelihoodRatioTest
 from simstudy.analysis.fitting import Fitted
 from simstudy.estimators.catalogue import METHODS
@@ -121,6 +122,13 @@ def odds_ratio_table(trial: Trial, frames: Frames, fitted: Mapping[str, Fitted])
     slopes = {method: frame.loc[list(trial.slopes)] for method, frame in frames.items()}
     columns, rows = _by_method(slopes, ("OR", "95% interval", "p"), cells)
     notes = [words.odds_ratio_direction(trial)]
+    if trial.treatment:
+        notes += [
+            f"For {words.comparison(trial, arm)}, raise the odds ratio of "
+            f"{trial.parameters().label[position]} to the power {multiple:g}."
+            for position, multiple, arm in contrasts(trial)
+            if arm and multiple != 1
+        ]
     if profiled := [
         method_label(method)
         for method, frame in slopes.items()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from simstudy.analysis.tipping import ODDS_RATIO, Estimand
 from simstudy.inference.effects import EFFECTS
 from simstudy.readers.text import identity
@@ -81,6 +83,17 @@ def estimand_name(trial: Trial, estimand: Estimand) -> tuple[str, str]:
 
 def opposite(trial: Trial) -> str:
     return "lower" if trial.direction == "higher" else "higher"
+
+
+def unusual_order(trial: Trial) -> list[str]:
+    """A sentence if the levels are numbers that were not listed in increasing order, and otherwise none."""
+    order = slice(None, None, 1 if trial.direction == "higher" else -1)
+    if (np.diff(trial.scale.scores[order]) > 0).all():
+        return []
+    return [
+        f"Here a higher {trial.response} means one later in the order {listing(trial.levels[order], 50)}, "
+        "and not a larger number. Means and the rule for a responder use the numbers themselves."
+    ]
 
 
 def odds_ratio_direction(trial: Trial) -> str:
