@@ -175,8 +175,10 @@ def parse_slopes(value: Any, key: str, covariates: Sequence[Covariate]) -> dict[
             values = [checks.number(entry, where) for entry in checks.listed(given)]
             slopes.update(zip(terms, values, strict=True))
         else:
+            # The value is not quoted, because an odds ratio has become its logarithm by now.
             raise SettingsError(
-                f"{where} needs one slope for each of {', '.join(terms)}, not {checks.brief(given)}."
+                f"{name} in {key.removesuffix('.slopes')} needs one slope for each of {', '.join(terms)}, "
+                f"but has {len(checks.listed(given))}."
             )
     return slopes
 

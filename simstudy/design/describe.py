@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 from simstudy.design.covariates import Covariate, Drawn, FileColumn, Groups, Lookup, Product
@@ -95,7 +96,10 @@ def _words(scenario: Scenario) -> list[str]:
     if scenario.treatment:
         words.append(f"The treatment is {scenario.treatment}.")
     if scenario.responder:
-        words.append(f"A responder has {y} {scenario.responder}, on those codes.")
+        named = ", ".join(compress(scenario.labels or (), scenario.responders or ()))
+        words.append(
+            f"A responder has {y} {scenario.responder}, on those codes{named and f' (levels {named})'}."
+        )
     if scenario.file:
         words.append(
             f"Subjects are drawn with replacement from the rows of {os.path.basename(scenario.file.path)} "

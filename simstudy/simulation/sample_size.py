@@ -165,6 +165,8 @@ class Planner:
         confirmed: dict[int, Trials] = {}
         while n not in confirmed and len(confirmed) < MOST_CONFIRMATIONS:
             trials = confirmed[n] = self._precise(n, under_null=False)
+            if self._is_out_of_reach([trials]):
+                return Answer(self.estimator.name, trials, None)
             if abs(errors_above(trials.success.value, question.power, len(trials))) > CONFIRMED_WITHIN:
                 n = self._next_size([*tried, *confirmed.values()])
         return Answer(self.estimator.name, trials, self._precise(trials.n, under_null=True))

@@ -1,6 +1,7 @@
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -135,6 +136,21 @@ def test_the_null_design_puts_a_marginal_effect_at_its_margin(target, margin):
     assert effect_truth(found.null_scenario)[found.term] == pytest.approx(margin, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("target", "margin"),
+    [("odds_ratio", 2), ("win_odds", 2), ("win_probability", 0.6), ("risk_difference", -0.2)],
+)
+def test_a_margin_that_makes_the_treatment_worse_gets_a_warning_with_the_other_side(target, margin):
+    keys, settings = design(1.2, responder="<=1"), {"target": target, "n": 100, "target_mcse": 0.05}
+    with pytest.warns(SimstudyWarning, match="worse than the reference") as caught:
+        row(keys, margin=margin, **settings)
+    mirrored = float(str(caught[0].message).rpartition("=")[2].rstrip("."))
+    assert mirrored == {2: 0.5, 0.6: 0.4, -0.2: 0.2}[margin]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*worse than the reference")
+        row(keys, margin=mirrored, **settings)
+
+
 def test_among_three_arms_one_is_the_target():
     keys = design([0.8, 0.3], (2, 1, 1))
     low, high = (row(keys, n=200, arm=arm, target_mcse=0.03) for arm in (None, "high"))
@@ -184,6 +200,7 @@ def test_a_users_estimator_with_a_covariance_has_the_power_of_a_marginal_effect(
         (design(), {"margin": 0.8}, "unfavourable side"),
         (design(1.4), {"margin": 1.25}, "unfavourable side"),
         (design(1), {"margin": 10, "target": "risk_difference"}, "lies between"),
+        (design([2, 3], (1, 1, 1)), {"changes": {"outcome.odds_ratios.arm": 2}}, r"arm\[high\], but has 1"),
         (design(1), {}, "has no effect"),
         (design(1.001), {}, "too small"),
         (design(responder=None), {"target": "risk_difference"}, "needs a responder"),

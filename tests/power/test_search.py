@@ -130,3 +130,10 @@ def test_an_invalid_test_is_named(method, expected):
 
 def test_a_valid_test_is_seldom_warned_of():
     assert sum(bool(Normal(seed=seed).answer(sizes=(600,))[1]) for seed in range(200)) <= 3
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_size_at_max_n_is_not_given_once_its_power_is_confirmed_to_be_short(seed):
+    answer, warning = Normal(seed=seed).answer(max_n=570, target_mcse=0.02)  # the power there is 85%
+    assert "is short of" not in warning
+    assert answer.null_trials is not None or "raise max_n" in warning

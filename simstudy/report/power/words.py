@@ -11,6 +11,7 @@ from simstudy.design.covariates import Groups
 from simstudy.design.describe import omission_note
 from simstudy.design.scenario import Scenario
 from simstudy.estimators.catalogue import METHODS
+from simstudy.inference.effects import EFFECTS
 from simstudy.report.methods import method_label
 from simstudy.report.power.plan import Plan
 from simstudy.report.runs.tables import CAUSES, listed, percent
@@ -119,7 +120,23 @@ def _depends_on_arm(scenario: Scenario) -> bool:
 
 
 def warnings(plan: Plan) -> list[str]:
-    return [text for answer in plan.answers if (text := warning(plan, answer))]
+    texts = [_worse_than_reference(plan.hypothesis), *(warning(plan, answer) for answer in plan.answers)]
+    return list(filter(None, texts))
+
+
+def _worse_than_reference(hypothesis: Hypothesis) -> str:
+    """A margin given as a distance, without its sign, would silently reverse the question."""
+    no_effect = 0.0 if hypothesis.target == ODDS_RATIO else EFFECTS[hypothesis.target].null
+    if (no_effect - hypothesis.truth) * hypothesis.direction < 1e-9:
+        return ""
+    margin = hypothesis.as_given(hypothesis.null)
+    mirrored = 1 / margin if hypothesis.as_given(no_effect) == 1 else 2 * no_effect - margin
+    side = "lower" if hypothesis.direction > 0 else "higher"
+    return (
+        f"margin={margin:g} takes a {side} {_effect(hypothesis)} as unfavourable, so the design's "
+        f"{_value(hypothesis, hypothesis.truth)} makes the treatment worse than the reference. "
+        f"If {side} is better, set margin={mirrored:.4g}."
+    )
 
 
 def warning(plan: Plan, answer: Answer) -> str:
@@ -201,7 +218,8 @@ def _out_of_reach(plan: Plan, label: str, trials: Trials) -> str:
             "To search further, raise max_n."
         )
     verb = "reverses" if left < -MOST_MCSES * mean.mcse else "cancels"
-    return f"{opening} Bias {verb} the effect: {_mean_estimate(trials)}. More subjects do not remove a bias."
+    what = "moves the estimates to the margin or beyond" if hypothesis.has_margin else f"{verb} the effect"
+    return f"{opening} Bias {what}: {_mean_estimate(trials)}. More subjects do not remove a bias."
 
 
 def is_for_protocol(plan: Plan, answer: Answer) -> bool:
