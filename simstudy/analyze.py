@@ -254,7 +254,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # The other processes import what drawing needs while this one analyses.
     preload = partial(import_module, "simstudy.report.trial.map_figure")
     with ReportPool(min(granted_cpus(), MOST_CPUS), preload) as pool:
-        _run(given, f"{program('analyze')} {shlex.join(arguments)}", pool)
+        _run(given, " ".join([program("analyze"), *map(_quoted, arguments)]), pool)
+
+
+def _quoted(argument: str) -> str:
+    """For a shell. Where double quotes are safe, they keep a condition such as ARM == 'A' readable."""
+    is_readable = "'" in argument and not re.search(r'["$`\\!]', argument)
+    return f'"{argument}"' if is_readable else shlex.quote(argument)
 
 
 def _run(given: argparse.Namespace, command: str, pool: ReportPool) -> None:

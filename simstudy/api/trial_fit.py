@@ -416,7 +416,7 @@ class TrialFit:
         Returns
         -------
         matplotlib.figure.Figure
-            A panel for each arm's odds ratio and for each of its effects.
+            A panel for each arm's odds ratio and for each of its effects, up to eight.
 
         Examples
         --------

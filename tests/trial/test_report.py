@@ -3,6 +3,7 @@
 import hashlib
 import html
 import re
+import shlex
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import pytest
 from simstudy import StoreError
 from simstudy.analysis import calibration, tipping
 from simstudy.analysis.analysis import analyse
-from simstudy.analyze import main
+from simstudy.analyze import _quoted, main
 from simstudy.api.trial_report import _shared
 from simstudy.engine.workers import Workers, granted_cpus
 from simstudy.model.sample import MISSING
@@ -172,6 +173,12 @@ def test_the_nearest_tipping_point_and_the_extreme_cases(frame, fit):
     filled = fit(FORMULA, frame.assign(y=frame.y.fillna(2 * frame.drug)), method="cc")
     assert table.columns[2].label == "reference at 0, treated at 2"
     assert table.rows[0][2].text.startswith(f"{np.exp(filled.tidy().estimate[2]):.3f} (")
+
+
+@pytest.mark.parametrize("text", ["ARM == 'A'", "`a b` == 'A'", "it's $5", "'a' \\ \"b\"", "<=1", ""])
+def test_the_reported_command_is_read_back_by_a_shell(text):
+    assert shlex.split(_quoted(text)) == [text]
+    assert _quoted(text).startswith('"') == (text == "ARM == 'A'")
 
 
 def test_dropout_by_arm_and_visit(frame):

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import simstudy
 from simstudy import DataError, SimstudyWarning
@@ -101,6 +102,23 @@ def test_which_covariate_is_the_treatment(tmp_path, frame, terms, given, expecte
     assert keys.get("treatment") == expected
     assert ("is a guess" in (tmp_path / "s.yaml").read_text()) == (expected is not None and given is None)
     assert not given or keys["covariates"]["site"]["levels"][0] == "west"
+
+
+@pytest.mark.parametrize("direction", ["higher", "lower"])
+@pytest.mark.parametrize("responder", ["<1", ">=1", "==1"])
+def test_the_scenario_keeps_the_responders(tmp_path, frame, responder, direction):
+    settings = {"treatment": "drug", "responder": responder, "direction": direction}
+    trial = write(tmp_path / "mine.yaml", "y ~ drug + x", frame, **settings).trial
+    keys = yaml.safe_load((tmp_path / "mine.yaml").read_text("utf-8"))
+    del keys["n"]
+    assert parse_scenario(keys).responders == tuple(trial.scale.responders)
+
+
+@pytest.mark.parametrize(("term", "is_lost"), [("drug", True), ("C(drug)", False)])
+def test_a_reference_that_the_scenario_cannot_keep_is_pointed_out(tmp_path, frame, term, is_lost):
+    write(tmp_path / "mine.yaml", f"y ~ {term} + x", frame, treatment="drug", reference=1)
+    text = (tmp_path / "mine.yaml").read_text("utf-8")
+    assert ("are against the arm 0" in text) == is_lost and ('levels: ["1", "0"]' in text) != is_lost
 
 
 def test_correlation_that_is_lost_is_pointed_out(tmp_path, frame):

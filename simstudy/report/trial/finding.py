@@ -215,4 +215,5 @@ def _implied(tipping_map: TippingMap, estimand: Estimand, cell: tuple[int, int])
         for arm in (0, estimand.arm or 0)
         if not math.isnan(mean := tipping_map.missing_means(arm)[cell])
     ]
-    return f"the missing subjects' mean {trial.response} is {words.joined(means or ['not defined'])}"
+    subject = f"the missing subjects' mean {trial.response}{words.scoring(trial)}"
+    return f"{subject} is {words.joined(means or ['not defined'])}"

@@ -18,6 +18,7 @@ from simstudy.design.scenario import parse_scenario
 from simstudy.errors import DataError, SettingsError
 from simstudy.estimators.catalogue import METHODS
 from simstudy.model.arrays import Floats
+from simstudy.readers.text import identity
 from simstudy.remarks import Remarks, shown
 from simstudy.report.escape import plain
 from simstudy.report.trial.targets import SCENARIO_MARK
@@ -40,6 +41,7 @@ def scenario_text(analysis: Analysis, source: str) -> str:
         "response": response,
         "levels": [shown(level) for level in trial.levels],
         **({"treatment": mimic.treatment} if mimic.treatment in _owners(outcome_terms) else {}),
+        **_responder(trial),
         "covariates": mimic.covariates,
         "outcome": {"intercepts": list(intercepts), "slopes": dict(zip(outcome_terms, slopes, strict=True))},
         "missingness": {"slopes": dict(zip(missingness_terms, alpha, strict=True)), "response": alpha_y},
@@ -52,7 +54,7 @@ def scenario_text(analysis: Analysis, source: str) -> str:
     }
     keys = _rounded(keys, _digits(trial))
     try:
-        parse_scenario({key: value for key, value in keys.items() if key != "n"})
+        scenario = parse_scenario({key: value for key, value in keys.items() if key != "n"})
     except SettingsError as error:
         raise DataError(f"No scenario was written, because this model does not make one: {error}") from None
 
@@ -61,6 +63,13 @@ def scenario_text(analysis: Analysis, source: str) -> str:
             f"The scenario draws {one} and {other} independently; in the trial their correlation is {r:.2f}. "
             "The scenario key covariates_from keeps it."
         )
+    if trial.sample.arms and scenario.arms:
+        own, reference = scenario.arms[0], trial.sample.arms.names[0]
+        if identity(own) != identity(reference) and identity(own) in map(identity, trial.sample.arms.names):
+            remarks.warning(
+                f"The scenario's effects are against the arm {own}, and the analysis's against {reference}. "
+                f"To keep the reference, write C({trial.treatment}) in the formula."
+            )
     if "treatment" in keys and not trial.treatment:
         remarks.note(f"That {mimic.treatment} is the treatment is a guess; analyze --treatment sets it.")
     remarks.issue_warnings()
@@ -105,6 +114,16 @@ def _truth(analysis: Analysis) -> tuple[str, Floats]:
         f"No scenario was written: EM ended as {analysis.em.fit.status}, so there are no finite coefficients "
         f"to simulate from. Try fewer covariates in --missing{firth}."
     )
+
+
+def _responder(trial: Trial) -> dict[str, str]:
+    """The rule on the levels' codes, if there is one."""
+    codes, responders = np.arange(len(trial.levels)), trial.scale.responders
+    for k in codes if responders is not None else ():
+        for rule, holds in ((f"<={k}", codes <= k), (f">={k}", codes >= k), (f"=={k}", codes == k)):
+            if (holds == responders).all():
+                return {"responder": rule}
+    return {}
 
 
 def _owners(terms: list[str]) -> set[str]:
