@@ -15,7 +15,7 @@ from simstudy.analysis.estimates import LikelihoodRatioTest
 from simstudy.analysis.fitting import Fitted
 from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
-from simstudy.remarks import counted, shown
+from simstudy.remarks import shown
 from simstudy.report.methods import method_label
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.trial import words
@@ -71,7 +71,7 @@ def subject_table(trial: Trial) -> Table:
     ]
     notes = [f"The levels of {trial.response} run from the lowest to the highest."]
     if dropped := trial.rows_read - trial.n:
-        notes.append(f"Dropped for a missing covariate, and not counted here: {counted(dropped, 'subject')}.")
+        notes.append(f"The table leaves out the {dropped:,} dropped for a missing covariate.")
     return table("Subjects and their responses", ["arm"], ["subjects", "missing", *columns], rows, notes)
 
 
