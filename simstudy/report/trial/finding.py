@@ -101,6 +101,7 @@ def _effect(analysis: Analysis, lead: str) -> str:
     others = [method for method in sides if sides[method] != sides[lead]]
     return (
         f"Compared with {reference}, {_method(analysis, lead)} finds {trial.response} {words.joined(clauses)}"
+        + ("" if trial.scale.responders is None else f"; a risk difference is of {words.responders(trial)}")
         + (f"; the conclusion at the 5% level differs with {words.joined(others)}." if others else ".")
     )
 

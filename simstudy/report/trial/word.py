@@ -116,10 +116,10 @@ def _add_grid(word: Any, table: Table) -> None:
 
 
 def _widths(table: Table) -> list[int]:
-    """A heading is bold, so each of its words needs a fifth more room if it is not to break."""
+    """A heading is bold, so each of its words needs a quarter more room if it is not to break."""
     words = [max(map(len, column.label.split()), default=0) for column in table.columns]
     pairs = zip(table.widths(LONGEST_CELL), words, strict=True)
-    return [max(width, min(word + word // 5, LONGEST_CELL)) + PADDING for width, word in pairs]
+    return [max(width, min(word + word // 4, LONGEST_CELL)) + PADDING for width, word in pairs]
 
 
 def _text(text: str) -> str:

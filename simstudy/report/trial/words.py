@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -112,13 +113,13 @@ def effect_directions(trial: Trial) -> list[str]:
         f"A mean difference above 0 means a higher mean {response} in the arm{scoring(trial)}.",
     ]
     if scale.responders is not None:
-        levels = listing(
-            (level for level, responds in zip(trial.levels, scale.responders, strict=True) if responds), 50
-        )
-        sentences.insert(
-            1, f"A risk difference above 0 means more responders ({response} {levels}) in the arm."
-        )
+        sentences.insert(1, f"A risk difference above 0 means more {responders(trial)} in the arm.")
     return sentences
+
+
+def responders(trial: Trial) -> str:
+    assert trial.scale.responders is not None
+    return f"responders ({trial.response} {listing(compress(trial.levels, trial.scale.responders), 50)})"
 
 
 def scoring(trial: Trial) -> str:
