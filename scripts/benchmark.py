@@ -68,23 +68,23 @@ def synthetic(n: int, levels: int, covariates: int) -> Sample:
 
 def recipe() -> Table:
     """A whole replicate of miss25 on one core: drawing, four methods, storing"""
-    yield ["n", "R recipe", "simstudy", "ratio", "R's mean estimates of x1"]
+    yield ["n", "R recipe", "simstudy", "ratio", "over three rounds"]
     if not shutil.which("Rscript"):
         sys.exit("The part `recipe` needs R with MASS and mice (Debian: r-cran-mass, r-cran-mice).")
     script = Path(__file__).with_name("r_recipe.R")
-    for n, r_reps, reps in ((60, 60, 40_000), (1000, 15, 5000)):
+
+    def one_round(n: int, r_reps: int, reps: int) -> tuple[float, float, float]:
         printed = subprocess.check_output(["Rscript", script, str(n), str(r_reps)], text=True)
-        theirs, means = printed.strip().splitlines()
         # A run of one replicate gives the cost of starting.
         long, short = (simulate(f"n={n}", f"reps={k}", "jobs=1").seconds for k in (reps + 1, 1))
-        ours = (long - short) / reps
-        yield [
-            str(n),
-            f"{float(theirs):.2f} s",
-            f"{ours * 1e3:.2f} ms",
-            f"{float(theirs) / ours:,.0f}×",
-            means,
-        ]
+        theirs, ours = float(printed.split()[0]), (long - short) / reps
+        return theirs, ours, theirs / ours
+
+    for sizes in ((60, 30, 25_000), (1000, 8, 4000)):
+        rounds = np.array([one_round(*sizes) for _ in range(3)])
+        theirs, ours, ratio = np.median(rounds, axis=0)
+        spread = f"{rounds[:, 2].min():,.0f}× to {rounds[:, 2].max():,.0f}×"
+        yield [str(sizes[0]), f"{theirs:.2f} s", f"{ours * 1e3:.2f} ms", f"{ratio:,.0f}×", spread]
 
 
 def statsmodels() -> Table:

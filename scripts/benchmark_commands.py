@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import os
 import subprocess
 import sys
@@ -62,6 +63,7 @@ def release() -> Table:
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
+        compileall.compile_dir(old, quiet=1)
         python("-m", "simstudy.run", "reps=1", PYTHONPATH=old)  # compiles its kernels
         for command in ("run scenario=miss25 reps=10", "run scenario=miss25", "paper"):
             arguments = ["-m", *f"simstudy.{command}".split()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import contextlib
 import os
 import platform
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -70,6 +72,7 @@ def print_tables(usage: str | None, *every_part: Callable[[], Table]) -> None:
     if unknown := set(chosen) - set(parts):
         sys.exit(f"There is no part {', '.join(sorted(unknown))}; there are: {', '.join(parts)}.")
     prepare(METHODS)  # so that no timing includes compiling
+    compileall.compile_dir(Path(__file__).parents[1] / "simstudy", quiet=1)  # as pip does
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
     for name in chosen or parts:
         print(f"\n{parts[name].__doc__}\n")

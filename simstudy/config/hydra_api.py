@@ -77,7 +77,7 @@ def _escaped(value: Any) -> Any:
 
 @contextmanager
 def _initialised(folders: Sequence[Path]) -> Iterator[None]:
-    _UserFiles.folders = folders
+    _UserFiles.folders, _UserFilesFirst.active = folders, True
     Plugins.instance().register(_UserFiles)
     Plugins.instance().register(_UserFilesFirst)
     # Hydra 1.3 warns without version_base, and 1.4 warns with it.
@@ -91,6 +91,8 @@ def _initialised(folders: Sequence[Path]) -> Iterator[None]:
         message = (str(error) or str(error.__cause__)).replace("your config search path", "--config-dir")
         lines = message.partition("Config search path")[0].strip().splitlines()
         raise SettingsError("Cannot compose the settings: " + " ".join(map(str.strip, lines[:4]))) from error
+    finally:
+        _UserFilesFirst.active = False
 
 
 class _UserFiles(ConfigSource):
@@ -132,5 +134,8 @@ class _UserFiles(ConfigSource):
 
 
 class _UserFilesFirst(SearchPathPlugin):
+    active = False  # a plugin cannot be unregistered, and the user's program may use Hydra too
+
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        search_path.prepend("--config-dir", "simstudy://")
+        if self.active:
+            search_path.prepend("--config-dir", "simstudy://")

@@ -108,3 +108,9 @@ def _side_by_side(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     )
     cells["rank"] = cells["method"].map(method_rank)
     return cells.sort_values(["place", "rank"], ignore_index=True)
+
+
+def agreeing(cells: pd.DataFrame) -> tuple[int, int]:
+    """How many cells agree, of how many that count."""
+    verdicts = cells.loc[cells["counted"], "verdict"]
+    return int((verdicts == "agrees").sum()), len(verdicts)

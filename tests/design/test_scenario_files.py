@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from simstudy import SettingsError
+from simstudy.config import hydra_api
 from simstudy.config.overrides import expand
 from simstudy.design import library
 from simstudy.design.changes import changed_by_path
@@ -62,6 +63,7 @@ def test_the_further_scenarios_are_miss25_with_one_change(scenario, name, change
 
 
 def test_hydra_itself_composes_the_shipped_files_alike(scenario):
+    hydra_api.updated({}, [], None)  # registers our plugin, which must not disturb another use of Hydra
     with initialize_config_dir(str(library.CONF), version_base="1.3"):
         for name in library.available("scenario"):
             keys = OmegaConf.to_container(compose("config", [f"scenario={name}"]).scenario)
