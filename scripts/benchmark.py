@@ -3,7 +3,7 @@
     python scripts/benchmark.py [PART ...]
 
 The parts are recipe, statsmodels, mice, start, commands, release, compiling, profile, maps, growth and trial.
-It needs psutil, and R with MASS and mice. Run it on an idle machine: all parts take about ten minutes on two
+It needs psutil, and R with MASS and mice. Run it on an idle machine: all parts take about 20 minutes on two
 cores.
 """
 

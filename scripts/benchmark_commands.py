@@ -58,7 +58,7 @@ def commands() -> Table:
 
 
 def release() -> Table:
-    """Commands beside those of the first release, which is taken from git"""
+    """Commands beside those of the first release, which is taken from git; medians of 3"""
     yield ["command", f"{RELEASE}, seconds", "this checkout", "ratio"]
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
@@ -67,17 +67,27 @@ def release() -> Table:
         python("-m", "simstudy.run", "reps=1", PYTHONPATH=old)  # compiles its kernels
         for command in ("run scenario=miss25 reps=10", "run scenario=miss25", "paper"):
             arguments = ["-m", *f"simstudy.{command}".split()]
-            theirs, ours = python(*arguments, PYTHONPATH=old).seconds, python(*arguments).seconds
-            yield [f"`{command}`", f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.2f}"]
+            rounds = [
+                (python(*arguments, PYTHONPATH=old).seconds, python(*arguments).seconds) for _ in range(3)
+            ]
+            yield [f"`{command}`", *_medians_and_ratio(rounds)]
 
 
 def compiling() -> Table:
-    """The first use: seconds to compile what the methods need"""
+    """The first use: seconds to compile what the methods need; medians of 3"""
     yield ["methods", "one CPU", f"{os.cpu_count()} CPUs", "ratio"]
-    for methods in ("cc,em,firth", "whole,cc,em,mi", "profile,cc,em,mi"):
+
+    def seconds(methods: str, **limit: str) -> float:
         code = f"from simstudy.estimators.methods import prepare; prepare({methods.split(',')})"
-        times = []
-        for limit in ({"LOKY_MAX_CPU_COUNT": "1"}, {}):
-            with tempfile.TemporaryDirectory() as empty:
-                times.append(python("-c", code, NUMBA_CACHE_DIR=empty, **limit).seconds)
-        yield [methods, *(f"{seconds:.0f}" for seconds in times), f"{times[1] / times[0]:.2f}"]
+        with tempfile.TemporaryDirectory() as empty:
+            return python("-c", code, NUMBA_CACHE_DIR=empty, **limit).seconds
+
+    for methods in ("whole,cc,em,mi", "profile,cc,em,mi"):
+        rounds = [(seconds(methods, LOKY_MAX_CPU_COUNT="1"), seconds(methods)) for _ in range(3)]
+        yield [methods, *_medians_and_ratio(rounds)]
+
+
+def _medians_and_ratio(rounds: list[tuple[float, float]]) -> list[str]:
+    """The ratio is taken within each round, because a shared machine's speed drifts."""
+    first, second = map(median, zip(*rounds, strict=True))
+    return [f"{first:.1f}", f"{second:.1f}", f"{median(b / a for a, b in rounds):.2f}"]
