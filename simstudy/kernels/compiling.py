@@ -111,7 +111,7 @@ def cache_folder() -> Path | None:
 
 @cache
 def announce() -> None:
-    print("Compiling the estimators for this CPU (once per install, about 20 seconds) ...", file=sys.stderr)
+    print("Compiling the estimators for this CPU (once per install, about 30 seconds) ...", file=sys.stderr)
 
 
 class _NotCached(Exception):
