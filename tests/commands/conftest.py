@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 import time
@@ -12,6 +13,8 @@ import simstudy
 def start(tmp_path):
     """Start `python -m simstudy.<name>` in an empty folder, in a process group of its own."""
     started = []
+    # A suite that runs as a shell's background job ignores Ctrl-C, and the commands would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def begin(name, *arguments, **more):
         more = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, **more}
@@ -20,6 +23,7 @@ def start(tmp_path):
         return started[-1]
 
     yield begin
+    signal.signal(signal.SIGINT, inherited)
     for process in started:
         process.kill()
         process.communicate(timeout=60)
