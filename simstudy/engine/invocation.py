@@ -19,6 +19,7 @@ class Settings:
     out: Path
     jobs: int | None  # None leaves it to the machine and the amount of work
     shard: int | None
+    figures: bool = True  # whether the run gets its own figures and page
 
 
 @dataclass(frozen=True)
