@@ -1,4 +1,10 @@
-"""The library's exceptions and its warning."""
+"""The library's exceptions and its warning, and the check of a whole number that every setting shares."""
+
+import re
+import reprlib
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
 
 
 class SimstudyError(Exception):
@@ -64,3 +70,18 @@ class SimstudyWarning(UserWarning):
     ...     warnings.simplefilter("error", simstudy.SimstudyWarning)
     ...     trial = simstudy.synthetic_trial()
     """
+
+
+def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
+    """The value as an int, or an error that starts with `name`. It may be written as text, or as 1e5."""
+    number = value
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value.strip()):
+        number = int(value)  # exactly, because a seed may have more digits than a float
+    elif isinstance(value, float | str):
+        with suppress(ValueError):
+            number = int(float(value)) if float(value).is_integer() else value
+    is_whole = isinstance(number, Integral) and not isinstance(number, bool)
+    if not is_whole or number < least or (most is not None and number > most):
+        allowed = f", {least:,} or more" if most is None else f" from {least:,} to {most:,}"
+        raise SettingsError(f"{name} must be a whole number{allowed}, not {reprlib.repr(number)}.")
+    return int(number)

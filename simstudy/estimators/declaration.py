@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
-from typing import Any, Protocol
+from numbers import Real
+from typing import Any, NamedTuple, Protocol
 
-from simstudy.errors import SettingsError
+import numpy as np
+
+from simstudy.errors import SettingsError, whole_number
 from simstudy.kernels.solver import SOLVER
+from simstudy.model.arrays import Floats
 from simstudy.model.fits import Fits
+from simstudy.model.sample import Sample
+
+Options = Mapping[str, Any]  # of one method, checked and with the defaults filled in
 
 
 class Option(Protocol):
@@ -28,15 +34,7 @@ class WholeNumber:
     most: int
 
     def checked(self, value: Any, name: str) -> int:
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, Integral)
-            or not self.least <= int(value) <= self.most
-        ):
-            raise SettingsError(
-                f"{name} must be a whole number from {self.least} to {self.most}, not {value!r}."
-            )
-        return int(value)
+        return whole_number(value, name, self.least, self.most)
 
 
 @dataclass(frozen=True)
@@ -70,6 +68,92 @@ class Choice:
 
 IMPUTATIONS = WholeNumber(5, 2, 1000)
 DONORS = WholeNumber(5, 1, 1000)
+SHIFT = Number(0.0, -100.0, 100.0)  # of log odds
+MAX_SPAN = 100.0  # an odds ratio of e^100; nothing larger can be meant
+SPAN_PRIOR = {
+    "prior_mean": Number(0.0, -MAX_SPAN, MAX_SPAN),
+    "prior_sd": Number(5.0, 0, MAX_SPAN, above_least=True),
+}
+
+
+def one_spelling(name: Any) -> str:
+    """The same text for 1, 1.0, "1" and "1.0"."""
+    try:
+        return repr(float(name)).removesuffix(".0")
+    except (TypeError, ValueError):
+        return str(name)
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """A mapping to shifts of the log odds, such as the option `delta`."""
+
+    key: str = "arm"  # what the mapping's keys are
+    example: str = "drug"
+
+    @property
+    def default(self) -> dict[str, float]:
+        return {}
+
+    def checked(self, value: Any, name: str) -> dict[str, float]:
+        if not isinstance(value, Mapping):
+            raise SettingsError(
+                f"{name} must map {self.key}s to shifts, as in {{{self.example}: -1}}, not {value!r}."
+            )
+        shifts = {}
+        for key, shift in value.items():
+            text = str(key) if isinstance(key, str | bool) else one_spelling(key)
+            if text in shifts:
+                raise SettingsError(f"{name} names the {self.key} {text!r} twice.")
+            shifts[text] = SHIFT.checked(shift, f"{name} for the {self.key} {text!r}")
+        return dict(sorted(shifts.items()))
+
+
+def shifts_by_arm(delta: Mapping[Any, float], names: Sequence[str], option: str = "delta") -> Floats:
+    """[arm] the shifts, which are 0 for the arms that `delta` leaves out. An error starts with `option`."""
+    shifts: dict[str, float] = {}
+    for arm, shift in delta.items():
+        same = [name for name in names if one_spelling(name) == one_spelling(arm)]
+        matches = [arm] if arm in names else same
+        if len(matches) != 1:
+            raise SettingsError(
+                f"{option} names the arm {arm!r}, but the arms are {', '.join(map(repr, names))}."
+            )
+        if matches[0] in shifts:
+            raise SettingsError(f"{option} names the arm {matches[0]!r} twice.")
+        shifts[matches[0]] = shift
+    return np.array([shifts.get(name, 0.0) for name in names], float)
+
+
+class Wording(NamedTuple):
+    """A trial's own names, with which a method describes its options."""
+
+    response: str
+    levels: tuple[str, ...]  # as they are shown, in the model's order
+    is_reversed: bool  # whether the model's order runs from the highest level to the lowest
+    seed: int
+
+
+def describe_span_prior(options: Options, wording: Wording) -> list[str]:
+    return [
+        f"takes as its prior for the log odds ratio of being missing, at {wording.response} "
+        f"{wording.levels[-1]} against {wording.levels[0]}, a normal distribution with mean "
+        f"{options['prior_mean']:g} and SD {options['prior_sd']:g}."
+    ]
+
+
+class Cell(NamedTuple):
+    """One cell of a tipping map over deltas."""
+
+    delta_reference: float
+    delta_treated: float
+    fits: Fits  # of the one sample, with components
+    imputed_shares: Floats  # [arm, level] among the missing responses; NaN for an arm with none
+
+
+# From a sample, a generator, the method's options, the reference arm's deltas and the other arms' deltas, to
+# the cells, row by row. A cell equals the method's fit with those deltas in place of its own.
+DeltaMap = Callable[[Sample, np.random.Generator, Options, Sequence[float], Sequence[float]], Iterator[Cell]]
 
 
 @dataclass(frozen=True)
@@ -92,6 +176,20 @@ class Method:
     maximises_likelihood: bool = False  # with no penalty, and with Wald's intervals
     penalised: bool = False  # its estimates stay finite under separation
     description: str = ""  # for a trial's report, where it follows the label
+    title: str = ""  # what a clinician would call it
+    reads_deleted: bool = False  # it is fitted to the responses before any is deleted
+    effects_assume_proportional_odds: bool = True
+
+    # Raises a SettingsError if the options contradict each other.
+    check_options: Callable[[Options], None] = lambda options: None
+    # The user's options as they apply to a trial's sample, whose levels may be reversed. It raises a
+    # SettingsError if they do not suit the sample.
+    options_for: Callable[[Options, Sample, bool], Options] = lambda options, sample, is_reversed: options
+    # What the user's options assume, as sentences that follow the method's name.
+    describe_options: Callable[[Options, Wording], list[str]] = lambda options, wording: []
+    # The tipping map over its deltas, if it has one. `has_delta_map` tells whether these options allow it.
+    delta_map: DeltaMap | None = None
+    has_delta_map: Callable[[Options], bool] = lambda options: False
 
     @property
     def imputes(self) -> bool:
@@ -110,4 +208,5 @@ class Method:
                     f"{self.name} has no option {name!r}; it has: {', '.join(options) or 'none'}."
                 )
             options[name] = self.options[name].checked(value, f"{self.name}'s {name}")
+        self.check_options(options)
         return options

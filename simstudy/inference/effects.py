@@ -2,7 +2,8 @@
 
 Each level's probability is predicted for every subject, those without a response too, once under each arm,
 and averaged. An effect compares an arm's averages p with the reference arm's q. Its variance is the delta
-method's, plus the variance from having sampled the covariates.
+method's, plus the variance from having sampled the covariates. A method that does not rest on proportional
+odds brings these averages and their covariance with it.
 
 To add an effect, write its function of p and q with both gradients, and list it in EFFECTS.
 """
@@ -17,7 +18,6 @@ import numpy as np
 
 from simstudy.model.arrays import Bools, Floats
 from simstudy.model.components import Components, Estimands, Estimates
-from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.parameters import Blocks
 from simstudy.model.sample import Samples
 
@@ -89,10 +89,10 @@ def true_effects(probabilities: Floats, scale: Scale) -> Floats:
 
 
 def marginal_effects(
-    samples: Samples, components: Components, scale: Scale, confidence: float = CONFIDENCE
+    samples: Samples, components: Components, scale: Scale, confidence: float | None = None
 ) -> Estimates:
     """[sample, effect] in the order of `effect_terms`. Each p is for that effect's own null."""
-    averages = _standardise(samples, components.parameters)
+    averages = _standardise(samples, components)
     probabilities = averages.probabilities
     terms = effect_terms(probabilities.shape[2], scale)
     shares = np.empty((*probabilities.shape[:2], len(terms)))
@@ -101,7 +101,7 @@ def marginal_effects(
         shares[:, :, e], jacobian[:, :, e, arm], jacobian[:, :, e, 0] = EFFECTS[name].share(
             probabilities[:, :, arm], probabilities[:, :, 0], scale
         )
-    found = _summarise_shares(components, averages, shares, jacobian, confidence)
+    found = _summarise_shares(components, averages, shares, jacobian, confidence or samples.confidence)
     for e, (name, _) in enumerate(terms):
         from_share, share, step = EFFECTS[name].from_share, found.estimate[:, e], 1e-6 * found.se[:, e]
         found.se[:, e] = (from_share(share + step, scale) - from_share(share - step, scale)) / 2e-6
@@ -112,12 +112,12 @@ def marginal_effects(
 
 def arm_probabilities(samples: Samples, components: Components) -> tuple[Floats, Floats]:
     """[sample, arm, level] the probabilities had everybody been in that arm, and their standard errors."""
-    averages = _standardise(samples, components.parameters)
+    averages = _standardise(samples, components)
     count, size, arms, levels = averages.probabilities.shape
     shares = averages.probabilities.reshape(count, size, -1)
     jacobian = np.broadcast_to(np.eye(arms * levels).reshape(-1, arms, levels), (*shares.shape, arms, levels))
     # On their own scale, so that the average over imputations or a posterior sums to 1.
-    found = components.summarise(averages.estimands(shares, jacobian))
+    found = components.summarise(averages.estimands(shares, jacobian), samples.confidence)
     return found.estimate.reshape(count, arms, levels), found.se.reshape(count, arms, levels)
 
 
@@ -134,9 +134,13 @@ class _Averages(NamedTuple):
         return Estimands(values, by_cut @ self.gradients, ((by_cut @ self.covariance) * by_cut).sum(axis=-1))
 
 
-def _standardise(samples: Samples, parameters: Floats) -> _Averages:
+def _standardise(samples: Samples, components: Components) -> _Averages:
     """Takes a few components at a time, to stay in the CPU's cache."""
     assert samples.arms is not None, "effects need the treatment"
+    parameters = components.parameters
+    if components.shares is not None:
+        probabilities, covariance = components.shares()
+        return _Averages(probabilities, np.zeros((*covariance.shape[:3], parameters.shape[2])), covariance)
     x = np.ascontiguousarray(samples.arms.x)[:, None]  # [sample, 1, arm, covariate, subject]
     step = max(1, VALUES_AT_ONCE // (samples.y.size * x.shape[2] * samples.levels))
     starts = range(0, parameters.shape[1], step)

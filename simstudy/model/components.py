@@ -8,7 +8,8 @@ the outcome model's parameters with its gradient, and it works for every method.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -36,10 +37,19 @@ class Estimands(NamedTuple):
     null: Floats | float = 0.0  # [estimand] the value that p tests
 
 
+class Shares(NamedTuple):
+    """Each arm's shares of the levels, had everybody been in that arm."""
+
+    probabilities: Floats  # [sample, component, arm, level]
+    covariance: Floats  # [sample, component, arm × cut, arm × cut] of P(y ≥ j)
+
+
 @dataclass(frozen=True)
 class Components(ABC):
     parameters: Floats  # [sample, component, parameter] of the outcome model; NaN for a fit that failed
     covariances: Floats  # [sample, component, parameter, parameter]
+    # If given, the marginal effects rest on these, and not on proportional odds. They are made on demand.
+    shares: Callable[[], Shares] | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def summarise(self, estimands: Estimands, confidence: float = CONFIDENCE) -> Estimates:

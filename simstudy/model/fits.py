@@ -25,7 +25,7 @@ class Fit:
     status: str
     estimate: Floats
     se: Floats
-    lower: Floats  # of the 95% interval
+    lower: Floats  # of the interval at the sample's confidence level
     upper: Floats
     covariance: Floats
     df: Floats  # per parameter; infinite except after multiple imputation
@@ -35,6 +35,22 @@ class Fit:
     diverging: Bools  # per parameter: whether it is among those that run to infinity
     largest_gradient: float = math.nan  # the largest absolute score there, on orthonormal covariates
     components: Components | None = None  # of a batch that holds this fit alone
+
+    @staticmethod
+    def failed(status: str, size: int) -> Fit:
+        """A fit of `size` parameters that gave no numbers."""
+        unknown = {name: np.full(size, np.nan) for name in ("estimate", "se", "lower", "upper", "df")}
+        return Fit(
+            status,
+            **unknown,
+            covariance=np.full((size, size), np.nan),
+            loglik=math.nan,
+            iterations=0,
+            stopped_at=np.full(size, np.nan),
+            diverging=np.zeros(size, np.bool_),
+            largest_gradient=math.nan,
+            components=None,
+        )
 
     @property
     def condition_number(self) -> float:

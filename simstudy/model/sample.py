@@ -10,26 +10,39 @@ import numpy as np
 
 from simstudy.errors import DataError
 from simstudy.model.arrays import Floats, Ints
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.parameters import Blocks
 
 # The generator of the i-th sample of a batch. It is used up before the next one is asked for.
 Streams = Callable[[int], np.random.Generator]
 
 MISSING = -1
+NO_EVENT = -1
 
 
 @dataclass(frozen=True)
 class Arms:
     """The treatment: who is in which arm, and everybody's covariates had they been in each arm.
 
-    The shapes are those in a `Sample`. In `Samples` they are (samples, n), (samples, arms, p, n) and
-    (samples, arms, r, n).
+    The shapes are those in a `Sample`. In `Samples` they are (samples, n), (samples, arms, p, n) and so on.
     """
 
     names: tuple[str, ...]  # the reference first
     assigned: Ints  # (n,) positions in `names`
     x: Floats  # (arms, n, p)
     predictors: Floats  # (arms, n, r)
+    z: Floats | None = None  # (arms, n, q); None if it is the same in every arm
+
+
+@dataclass(frozen=True)
+class Events:
+    """Each subject's intercurrent event, or reason for leaving. In `Samples` the arrays are (samples, n)."""
+
+    names: tuple[str, ...]  # of the reasons
+    reason: Ints  # (n,) positions in `names`, or NO_EVENT
+    # (n,) the first visit that the event affects, counted from 0 over the earlier visits and then the
+    # analysed one. It is the number of visits if the event affects none.
+    visit: Ints
 
 
 @dataclass(frozen=True)
@@ -42,8 +55,13 @@ class Sample:
     z: Floats  # (n, q) covariates of the missingness model
     predictors: Floats  # (n, r) covariates of the imputation model
     y_full: Ints | None = None  # the responses before deletion, which only `whole` reads
-    earlier: Ints | None = None  # (n, visits − 1) the responses at earlier visits, in time order, coded as y
+    earlier: Ints | None = None  # (n, visits − 1) the responses at earlier visits, in time order
     arms: Arms | None = None
+    events: Events | None = None
+    absorbing: int | None = None  # a level of y that nobody leaves, which the data already carry forward
+    # For each code of `earlier`, whether y has that level too. None if `earlier` is coded as y.
+    earlier_scale: tuple[bool, ...] | None = None
+    confidence: float = CONFIDENCE  # of every interval that is made from this sample
 
     @property
     def blocks(self) -> Blocks:
@@ -62,6 +80,10 @@ class Samples:
     y_full: Ints | None = None
     earlier: Ints | None = None  # (samples, visits − 1, n)
     arms: Arms | None = None
+    events: Events | None = None
+    absorbing: int | None = None
+    earlier_scale: tuple[bool, ...] | None = None
+    confidence: float = CONFIDENCE
 
     @staticmethod
     def of(sample: Sample) -> Samples:
@@ -111,7 +133,7 @@ def checked(data: Sample | Samples) -> CheckedSamples:
     if any(m.ndim != 3 or m.shape[::2] != shape for m in (x, z, predictors)):
         raise DataError("The covariates and the responses have different numbers of subjects.")
 
-    def codes(y: Any) -> Any:
+    def codes(y: Any, levels: int) -> Any:
         if y is None:
             return None
         fitting = (len(y), y.shape[-1]) == shape and y.dtype.kind in "iu"
@@ -120,14 +142,18 @@ def checked(data: Sample | Samples) -> CheckedSamples:
         return y.astype(np.int16)
 
     return CheckedSamples(
-        codes(samples.y),
+        codes(samples.y, levels),
         levels,
         x,
         z,
         predictors,
-        codes(samples.y_full),
-        codes(samples.earlier),
+        codes(samples.y_full, levels),
+        codes(samples.earlier, len(samples.earlier_scale) if samples.earlier_scale else levels),
         samples.arms,
+        samples.events,
+        samples.absorbing,
+        samples.earlier_scale,
+        samples.confidence,
     )
 
 
@@ -140,5 +166,9 @@ def _converted(data: Sample | Samples, convert: Callable[[Any], Any]) -> dict[st
     arrays = {name: getattr(data, name) for name in ("y", "x", "z", "predictors", "y_full", "earlier")}
     fields = {name: convert(array) for name, array in arrays.items() if array is not None}
     if arms := data.arms:
-        fields["arms"] = Arms(arms.names, convert(arms.assigned), convert(arms.x), convert(arms.predictors))
-    return {"levels": data.levels, **fields}
+        z = None if arms.z is None else convert(arms.z)
+        fields["arms"] = Arms(arms.names, *map(convert, (arms.assigned, arms.x, arms.predictors)), z)
+    if events := data.events:
+        fields["events"] = Events(events.names, convert(events.reason), convert(events.visit))
+    shared = ("levels", "absorbing", "earlier_scale", "confidence")
+    return {**{name: getattr(data, name) for name in shared}, **fields}
