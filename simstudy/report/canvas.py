@@ -31,7 +31,7 @@ from matplotlib.transforms import Affine2D
 from PIL import Image, PngImagePlugin
 
 from simstudy.files import FIGURE_MARK, atomic_write
-from simstudy.report import escape
+from simstudy.report import escape, marks
 from simstudy.report.methods import Look
 
 WIDTH = 7.2  # inches: two columns of a journal
@@ -231,20 +231,20 @@ def styled() -> Iterator[None]:
 def export(
     draw: Callable[..., Figure], arguments: Sequence[Any], stem: Path | None = None, for_print: bool = True
 ) -> str:
-    """Draw a figure, save it as `<stem>.png`, and return that image as a data URI for a page.
+    """Draw a figure, save it as `<stem>.png` and `<stem>.pdf`, and return the PNG as a data URI for a page.
 
-    A figure `for_print` has a higher resolution, and is also saved as `<stem>.pdf`.
+    The PNG of a figure `for_print` has a higher resolution.
     """
     with styled():
         figure = draw(*arguments)
         most = int(sqrt(_MOST_PIXELS / (WIDTH * figure.get_figheight())))
         contents = {".png": png(figure, min(PRINT_DPI if for_print else SCREEN_DPI, most))}
-        if stem and for_print:
+        if stem and marks.may_write(stem.with_suffix(".pdf")):
             if hasattr(Text, "set_fontfeatures"):  # matplotlib 3.11 embeds the font again for a ligature
                 for text in figure.findobj(Text):
                     text.set_fontfeatures(["-liga"])
             pdf = io.BytesIO()
-            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None, "Creator": FIGURE_MARK})
             contents[".pdf"] = pdf.getvalue()
     if stem:
         for suffix, content in contents.items():

@@ -1,4 +1,4 @@
-"""Tables as a Markdown document, and as a LaTeX document that pdflatex compiles as it is.
+"""Tables as a Markdown document, as a LaTeX document for pdflatex, and as LaTeX fragments.
 
 In LaTeX, a table too wide or too long for a page is cut into parts. The parts are plain tabulars: unlike a
 longtable, they need no second pass and can be pasted into any manuscript.
@@ -6,17 +6,20 @@ longtable, they need no second pass and can be pasted into any manuscript.
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from simstudy.files import write_text
-from simstudy.report import escape
+from simstudy.files import existing, make_folder, write_text
+from simstudy.report import escape, marks
 from simstudy.report.tabular import Cell, Table, lines
 
 # Roughly what a page holds, in characters and lines. LaTeX scales down a part that is wider all the same.
 _PAGE_WIDTH, _PAGE_LINES, _LONGEST_CELL = 168, 46, 72
+_FRAGMENT_WIDTH, _FRAGMENT_LINES = 100, 40  # on a manuscript's upright page
+FRAGMENTS = "latex"  # their folder
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[a4paper,landscape,margin=15mm,footskip=8mm]{geometry}
@@ -32,12 +35,32 @@ _PREAMBLE = r"""\documentclass{article}
   {\end{lrbox}\resizebox{\ifdim\width>\textwidth\textwidth\else\width\fi}{!}{\usebox{\cells}}\end{minipage}\par}
 \begin{document}
 \raggedright"""
+# Opens a fragment's tabular, and scales it down if it is wider than the text.
+_FIT = r"""{\par\centering\footnotesize\setlength{\tabcolsep}{3pt}%
+\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"""
 
 
 def write_tables(stem: Path, title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> None:
-    """Write `<stem>.md` and `<stem>.tex`."""
+    """Write `<stem>.md` and `<stem>.tex`, and each table by itself as `latex/<stem>-<title>.tex`."""
     write_text(stem.with_suffix(".md"), markdown(title, paragraphs, tables))
     write_text(stem.with_suffix(".tex"), latex(title, paragraphs, tables))
+    _write_fragments(stem, tables)
+
+
+def _write_fragments(stem: Path, tables: Sequence[Table]) -> None:
+    folder, fragments = stem.with_name(FRAGMENTS), {}
+    if os.path.lexists(folder) and not folder.is_dir():
+        marks.warn_of(folder)
+        return
+    make_folder(folder)
+    for number, table in enumerate(tables, start=1):
+        name = "_".join(re.findall("[a-z0-9]+", table.title.lower()))[:80]
+        path = folder / f"{stem.name}-{name}.tex"
+        fragments[path.with_stem(f"{path.stem}-{number}") if path in fragments else path] = table
+    marks.remove(set(existing(folder, [f"{stem.name}-*.tex"])) - set(fragments))
+    for path, table in fragments.items():
+        if marks.may_write(path):
+            write_text(path, fragment(table))
 
 
 def markdown(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> str:
@@ -59,8 +82,7 @@ def _markdown_cell(cell: Cell) -> str:
 def latex(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> str:
     body = [rf"\section*{{\raggedright {_words(title)}}}", *map(_words, paragraphs)]
     for table in tables:
-        narrow = table.cut(table.widths(_LONGEST_CELL), _PAGE_WIDTH)
-        parts = [page for part in narrow for page in _pages(part)]
+        parts = _parts(table, _PAGE_WIDTH, _PAGE_LINES)
         body.append(r"\stepcounter{table}")
         for number, part in enumerate(parts, start=1):
             suffix = f" (part {number} of {len(parts)})" if len(parts) > 1 else ""
@@ -71,16 +93,37 @@ def latex(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> str
     return "\n\n".join([_PREAMBLE, *body, r"\end{document}"]) + "\n"
 
 
-def _pages(table: Table) -> list[Table]:
+def fragment(table: Table) -> str:
+    """The table for a manuscript to `\\input`, inside its own `table` environment or in the text.
+
+    It has no caption, so that the author can give one; the title and the notes stand in comments.
+    """
+    comments = [
+        f"{marks.FRAGMENT_MARK}. It needs the packages booktabs and graphicx.",
+        *(f"% {escape.latex(text)}" for text in (table.title, *table.notes)),
+    ]
+    parts = [
+        "\n".join([_FIT, *_tabular(part), "}\\par}"])
+        for part in _parts(table, _FRAGMENT_WIDTH, _FRAGMENT_LINES)
+    ]
+    return "\n".join([*comments, "\n\\medskip\n".join(parts)]) + "\n"
+
+
+def _parts(table: Table, width: int, length: int) -> list[Table]:
+    narrow = table.cut(table.widths(_LONGEST_CELL), width)
+    return [page for part in narrow for page in _pages(part, length)]
+
+
+def _pages(table: Table, length: int) -> list[Table]:
     """The table with its cells wrapped, a page at a time. A block too long for a page is named again."""
     pages: list[list[list[list[Cell]]]] = [[]]
     for block in table.blocks:
         rows = lines(block, _LONGEST_CELL)
-        for start in range(0, len(rows), _PAGE_LINES):
-            piece = rows[start : start + _PAGE_LINES]
+        for start in range(0, len(rows), length):
+            piece = rows[start : start + length]
             if not piece[0][0].text:
                 piece[0][0] = rows[0][0]
-            if pages[-1] and sum(len(each) + 0.5 for each in pages[-1]) + len(piece) > _PAGE_LINES:
+            if pages[-1] and sum(len(each) + 0.5 for each in pages[-1]) + len(piece) > length:
                 pages.append([])
             pages[-1].append(piece)
     return [replace(table, blocks=blocks) for blocks in pages]

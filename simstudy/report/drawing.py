@@ -16,8 +16,12 @@ class Drawing:
     arguments: tuple[Any, ...]
     title: str
     caption: str
-    stem: Path | None = None  # where to save it, if anywhere
-    for_print: bool = True  # whether to save a PDF too
+    stem: Path | None = None  # where to save it as a PNG and a PDF, if anywhere
+    for_print: bool = True  # whether the PNG has a journal's resolution
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.stem.with_suffix(suffix) for suffix in (".png", ".pdf")] if self.stem else []
 
     def draw(self) -> str:
         """Save the figure, and return it as a data URI."""

@@ -23,10 +23,12 @@ _LOOKS: dict[str, tuple[str, str, bool, Any]] = {
     "mi_ordinal": ("#117733", "^", True, (0, (4, 1, 2, 1))),
     "profile": ("#882255", "s", False, (0, (9, 1.5, 1, 1.5))),
     "bayes": ("#56B4E9", "D", True, (0, (3, 0.8))),
+    "adjusted": ("#332288", "P", True, (0, (7, 1.2, 2.5, 1.2))),
+    "flexible": ("#E69F00", "X", True, (0, (1, 0.7))),
 }
 # For a user's estimator, and a built-in method under another label.
-_SPARE_COLOURS = ("#5D3A9B", "#44AA99", "#EE6677", "#999933", "#332288")
-_SPARE_MARKERS = "P*<>hpd"
+_SPARE_COLOURS = ("#5D3A9B", "#44AA99", "#EE6677", "#999933", "#663311")
+_SPARE_MARKERS = "*<>hpd"
 
 
 def method_label(method: str) -> str:

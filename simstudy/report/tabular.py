@@ -11,7 +11,8 @@ import wcwidth
 from simstudy.report import escape
 
 FLAG = "†"
-_SCREEN_COLUMNS = 15
+# In characters: the width of a page in a desktop browser, and of a cell that it shows on one line.
+_SCREEN_WIDTH, _SHORT_CELL = 150, 36
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Table:
     blocks: list[list[list[Cell]]]  # runs of rows; the first cell of a block's first row names the block
     notes: list[str] = field(default_factory=list)
     stubs: int = 2  # leading columns that name the row, repeated in every part of a cut table
+    longest: int = 0  # characters at which a terminal wraps a cell; by default, a third of its width
 
     @property
     def rows(self) -> list[list[Cell]]:
@@ -61,8 +63,19 @@ class Table:
 
     @property
     def screenfuls(self) -> list[Table]:
-        """Parts that a desktop browser shows without scrolling sideways."""
-        return self.cut([1] * len(self.columns), _SCREEN_COLUMNS)
+        """Parts that a desktop browser shows without scrolling sideways; none if there are no rows."""
+        widths = [2 + min(width, _SHORT_CELL) for width in self._page_widths()]
+        return self.cut(widths, _SCREEN_WIDTH) if self.rows else []
+
+    @property
+    def long_columns(self) -> list[int]:
+        """The positions of the columns whose text a page wraps."""
+        return [c for c, width in enumerate(self._page_widths()) if width > _SHORT_CELL]
+
+    def _page_widths(self) -> list[int]:
+        """A page puts a number's aside under it."""
+        columns = zip(self.labels, *self.rows, strict=True)
+        return [max(max(len(cell.text), len(cell.aside)) for cell in column) for column in columns]
 
     def keeping(self, positions: Sequence[int]) -> Table:
         blocks = [[[row[c] for c in positions] for row in block] for block in self.blocks]

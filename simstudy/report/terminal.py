@@ -24,11 +24,13 @@ def paragraph(text: str, width: int, indent: str = "") -> str:
 
 def as_text(table: Table, width: int, block_headings: bool = False) -> str:
     """The table in parts that fit the width. `block_headings` puts the first column above each block."""
+    if not table.rows:
+        return "\n".join(paragraph(line, width) for line in (table.title, *table.notes))
     headings = [""] * len(table.blocks)
     if block_headings:
         headings = [f"{table.columns[0].label} = {block[0][0].text}" for block in table.blocks]
         table = replace(table.keeping(range(1, len(table.columns))), stubs=table.stubs - 1)
-    longest = width // 3
+    longest = min(table.longest, 2 * width // 3) or width // 3
     parts = [table]
     for _ in range(2):  # a divided group repeats its heading, which may make a part too wide again
         parts = [each for part in parts for each in part.cut(_widths(part, longest), width)]
