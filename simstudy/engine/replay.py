@@ -123,7 +123,7 @@ def _fit(
     estimator: Estimator, sample: Sample, rng: np.random.Generator, fits: dict[str, Fit]
 ) -> tuple[str, Floats]:
     if estimator.method is None:
-        return fit_users(estimator.load(), estimator.options, sample, rng)[:2]
+        return fit_users(estimator.code.load(), estimator.options, sample, rng)[:2]
     fit = fits[estimator.name] = methods.fit(estimator.method, sample, rng, **estimator.options)
     return fit.status, np.array([getattr(fit, column) for column in COLUMNS])
 

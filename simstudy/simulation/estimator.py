@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
-import json
-import pkgutil
-import sys
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from simstudy.design import checks, library
 from simstudy.design.scenario import Scenario
+from simstudy.design.user_code import UserFunction, plain
 from simstudy.design.yaml_file import read_yaml
 from simstudy.errors import SettingsError
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import Method
 from simstudy.files import digest
-from simstudy.simulation.fingerprint import fingerprint
 
 # A user's estimator may have the name of any other built-in method, since it may be older than that method.
 RESERVED_NAMES = ("whole", "cc", "em", "firth", "mi", "mi_forest", "mi_hotdeck")
@@ -31,21 +27,29 @@ KNOTS_OF_A_PATH = 20
 class Estimator:
     name: str  # its label in the results
     options: Mapping[str, Any]
-    version: int | str  # the built-in method's, the user's own, or "source:" and a fingerprint
-
-    # Only a built-in method has these.
-    method: str | None = None  # its name in METHODS
-    treatment: str | None = None  # if it reads the arms, which a run's design does not fix
-
-    # Only a user's estimator has these.
-    target: str | None = None
-    folder: str | None = None  # where its module lies, unless that is installed
-    function: Callable[..., Any] | None = field(default=None, compare=False)  # when given from Python
+    version: int | str
+    method: str | None = None  # of a built-in method: its name in METHODS
+    treatment: str | None = (
+        None  # of a built-in method that reads the arms, which a run's design does not fix
+    )
+    code: UserFunction | None = None  # of a user's estimator
 
     @classmethod
     def built_in(cls, method: str, options: Mapping[str, Any], label: str | None = None) -> Estimator:
         declared, label = METHODS[method], label or method
-        return cls(label, _plain(declared.checked_options(options), label), declared.version, method)
+        return cls(label, plain(declared.checked_options(options), label), declared.version, method)
+
+    @classmethod
+    def users(cls, name: str, code: UserFunction) -> Estimator:
+        return cls(name, code.options, code.version, code=code)
+
+    @property
+    def target(self) -> str | None:
+        return self.code.target if self.code else None
+
+    @property
+    def folder(self) -> str | None:
+        return self.code.folder if self.code else None
 
     @property
     def declaration(self) -> Method | None:
@@ -78,16 +82,18 @@ class Estimator:
 
     def settings(self) -> dict[str, Any]:
         """The keys of `estimators.<name>` that give this estimator."""
-        if self.target is not None:
-            return {"_target_": self.target, **self.options}
+        if self.code:
+            return self.code.settings()
         if self.method != self.name:
             return {"method": self.method, **self.options}
         return dict(self.options)
 
     def identity(self) -> dict[str, Any]:
         """Everything that must be equal for two sets of results to be pooled."""
-        identity = {"_target_": self.target, "options": dict(self.options), "version": self.version}
-        if self.method not in (None, self.name):
+        if self.code:
+            return self.code.identity()
+        identity = {"_target_": None, "options": dict(self.options), "version": self.version}
+        if self.method != self.name:
             identity["method"] = self.method
         if self.treatment is not None:
             identity["treatment"] = self.treatment
@@ -98,40 +104,22 @@ class Estimator:
         return digest(self.identity())
 
     def record(self) -> dict[str, Any]:
-        return {**self.identity(), "folder": self.folder}
+        return self.code.record() if self.code else {**self.identity(), "folder": None}
 
     @classmethod
     def from_record(cls, name: str, record: Mapping[str, Any]) -> Estimator:
-        options, version = record["options"], record["version"]
-        if record["_target_"] is None:
-            return cls(name, options, version, record.get("method", name), record.get("treatment"))
-        return cls(name, options, version, target=record["_target_"], folder=record["folder"])
+        if record["_target_"] is not None:
+            return cls.users(name, UserFunction.from_record(record, f"estimators.{name}"))
+        return cls(
+            name, record["options"], record["version"], record.get("method", name), record.get("treatment")
+        )
 
     def as_installed(self) -> Estimator:
         """With the version of today's code, which may not be the recorded one."""
-        if self.method is not None:
-            return replace(Estimator.built_in(self.method, self.options, self.name), treatment=self.treatment)
-        function = self.load()
-        return replace(self, version=_source_version(function)) if _is_source(self.version) else self
-
-    def load(self) -> Callable[..., Any]:
-        """The user's function."""
-        if self.function is not None:
-            return self.function
-        assert self.target is not None
-        if self.folder and self.folder not in sys.path:
-            sys.path.append(self.folder)
-        try:
-            function = pkgutil.resolve_name(self.target)
-        except (Exception, SystemExit) as error:  # importing runs the user's code
-            raise SettingsError(
-                f"Cannot load {self.target}, the _target_ of {self.name}: {type(error).__name__}: {error}. "
-                "It must be module.function, with the module installed, in the current folder, "
-                "beside the scenario file or in --config-dir."
-            ) from error
-        if not callable(function) or inspect.isclass(function):
-            raise SettingsError(f"{self.target}, the _target_ of {self.name}, must be a function.")
-        return function
+        if self.code:
+            return Estimator.users(self.name, self.code.as_installed())
+        assert self.method is not None
+        return replace(Estimator.built_in(self.method, self.options, self.name), treatment=self.treatment)
 
 
 def parse_estimators(methods: Any, configured: Any, config_dirs: Sequence[Path]) -> tuple[Estimator, ...]:
@@ -162,7 +150,9 @@ def _parse_estimator(name: str, given: Mapping[str, Any], config_dirs: Sequence[
     if "_target_" in keys:
         if name in RESERVED_NAMES:
             raise SettingsError(f"{name} is a built-in method. Give your own estimator another name.")
-        return _users(name, keys, folders)
+        return Estimator.users(
+            name, UserFunction.parse(keys, f"estimators.{name}", ("sample", "rng"), folders)
+        )
     if "method" in keys:
         method = checks.text(keys.pop("method"), f"estimators.{name}.method")
         if method not in METHODS:
@@ -178,50 +168,3 @@ def _parse_estimator(name: str, given: Mapping[str, Any], config_dirs: Sequence[
             f"or a built-in method, as in estimators.{name}.method=mi."
         )
     raise checks.unknown("method", name, dict.fromkeys([*METHODS, *library.available("estimators"), *given]))
-
-
-def _users(name: str, keys: Mapping[str, Any], folders: Sequence[Path]) -> Estimator:
-    options = dict(keys)
-    options.pop("_partial_", None)  # a Hydra user will write it; the function is always called later
-    target, version = options.pop("_target_"), options.pop("_version_", None)
-    if callable(target):
-        path = f"{target.__module__}.{getattr(target, '__qualname__', type(target).__name__)}"
-        estimator = Estimator(name, _plain(options, name), "", target=path, function=target)
-    else:
-        path = checks.text(target, f"estimators.{name}._target_")
-        estimator = Estimator(name, _plain(options, name), "", target=path, folder=_folder_of(path, folders))
-    function = estimator.load()
-    try:
-        inspect.signature(function).bind("sample", "rng", **options)
-    except TypeError as error:
-        raise SettingsError(
-            f"{path} must accept ({', '.join(['sample', 'rng', *options])}): {error}."
-        ) from error
-    version = _source_version(function) if version is None else checks.text(version, f"{name}'s _version_")
-    return replace(estimator, version=version)
-
-
-def _folder_of(target: str, folders: Sequence[Path]) -> str | None:
-    module = target.replace(":", ".").partition(".")[0]
-    if module == "simstudy" or not module.isidentifier():
-        return None
-    homes = (each for each in folders if (each / f"{module}.py").is_file() or (each / module).is_dir())
-    return next((str(home.resolve()) for home in homes), None)
-
-
-def _plain(options: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """The options as they will read back from the run's folder."""
-    try:
-        return json.loads(json.dumps(options, allow_nan=False, default=lambda value: value.tolist()))
-    except (AttributeError, TypeError, ValueError) as error:
-        raise SettingsError(
-            f"The options of {name} must be finite numbers, text, lists or mappings."
-        ) from error
-
-
-def _source_version(function: Callable[..., Any]) -> str:
-    return f"source:{fingerprint(function)}"
-
-
-def _is_source(version: int | str) -> bool:
-    return str(version).startswith("source:")

@@ -85,7 +85,7 @@ def _fit_users(
     scale: Scale | None,
     confidence: float,
 ) -> MethodResults:
-    function = estimator.load()
+    function = estimator.code.load()
     status = np.full(len(samples), ERROR, dtype=np.int8)
     size = len(terms[OUTCOME])
     values = np.full((len(COLUMNS), len(samples), size), np.nan)

@@ -1,4 +1,4 @@
-"""Telling whether a user's estimator has changed since its results were stored."""
+"""Telling whether a user's function has changed since its results were stored."""
 
 from __future__ import annotations
 
