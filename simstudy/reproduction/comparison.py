@@ -24,6 +24,9 @@ SCENARIOS = {name: name for name in ("miss10", "miss25", "miss45", "cat5", "alt"
 PRINTED_AS = {"mi_hotdeck": "mi", "mi_forest": "mi"}
 
 _PRINTED_REPS = 1000
+# With fewer, the rule tolerates a difference of over 1.7 times the one that it does with the paper's number.
+LEAST_REPS = 200
+TOO_FEW = "too few replicates for a verdict"
 # Inferred: the coverages of this table are multiples of 1/100 and 1/21.
 _ALT_USED = {"whole": 100, "em": 100, "cc": 21, "mi": 21}
 
@@ -52,8 +55,8 @@ def z_score(difference: ArrayLike, half_unit: ArrayLike, mcse: ArrayLike, noise_
 def compare(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """A row for each printed cell and each of our methods that ran for it. Summaries go by scenario.
 
-    Besides `COLUMNS` it has `printed`, the published value with its digits, and `counted`, which is false
-    for a misprint and for a cell to which `cat5`'s α was fitted. Those count in no share that agrees.
+    Besides `COLUMNS` it has `reps`; `printed`, the published value with its digits; and `counted`, which is
+    false for a misprint and for a cell to which `cat5`'s α was fitted. Those count in no share that agrees.
     """
     cells = _side_by_side(summaries)
     value = cells["printed"].astype(float)
@@ -82,11 +85,11 @@ def compare(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         z=np.where(misprinted, np.nan, z),
         verdict=np.select([misprinted, z <= MOST_Z], ["misprint", "agrees"], "differs"),
         note=np.select(
-            [misprinted, np.isnan(z), fitted],
-            [cells["misprint"], "too few usable fits", "no evidence: alpha was fitted to this cell"],
+            [misprinted, np.isnan(z), fitted, cells["reps"] < LEAST_REPS],
+            [cells["misprint"], "too few usable fits", "no evidence: alpha was fitted to this cell", TOO_FEW],
             "",
         ),
-    )[[*COLUMNS, "printed", "counted"]]
+    )[[*COLUMNS, "printed", "counted", "reps"]]
 
 
 def _side_by_side(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -108,6 +111,19 @@ def _side_by_side(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     )
     cells["rank"] = cells["method"].map(method_rank)
     return cells.sort_values(["place", "rank"], ignore_index=True)
+
+
+def too_few_notes(cells: pd.DataFrame) -> list[str]:
+    """The warning that the Monte Carlo error is so large that wrong values would agree too."""
+    reps = int(cells["reps"].min()) if len(cells) else LEAST_REPS
+    if reps >= LEAST_REPS:
+        return []
+    wider = np.sqrt((_PRINTED_REPS / reps + 1) / 2)
+    return [
+        f"There are {TOO_FEW}. With {reps}, a cell can be about {wider:.2g} times as far from the printed "
+        f"value as with the paper's {_PRINTED_REPS:,} and still agree, so the shares that agree are no "
+        f"evidence. A verdict needs at least {LEAST_REPS} replicates."
+    ]
 
 
 def agreeing(cells: pd.DataFrame) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from simstudy.model.arrays import Floats
 from simstudy.report import canvas
 from simstudy.report.runs.grid import PARTIAL
+from simstudy.reproduction.comparison import TOO_FEW, too_few_notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +53,7 @@ def against_published(cells: pd.DataFrame) -> Figure:
         for row, part in rows.items()
         for column, measures in _COLUMNS.items()
     }
+    too_few = f"There are {TOO_FEW}." if too_few_notes(cells) else ""
     figure, panels = canvas.panels(
         [column for _, column in parts],
         len(_COLUMNS),
@@ -61,7 +63,7 @@ def against_published(cells: pd.DataFrame) -> Figure:
         note="A point per printed cell, but for the misprints and the cells to which cat5's α was fitted. "
         "Grey line: equality. Each kind of MI stands against the one printed MI column. On the log scales, "
         "values under 0.00005 are drawn there.",
-        warning=PARTIAL if cells["partial"].any() else "",
+        warning=PARTIAL if cells["partial"].any() else too_few,
         height=1.3,
         left=0.8,
         gap=0.44,

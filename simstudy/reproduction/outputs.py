@@ -9,15 +9,14 @@ from pathlib import Path
 import pandas as pd
 
 from simstudy.report import escape
+from simstudy.report.document import Detail, Document, Part, Report, Section, Text
 from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
 from simstudy.report.methods import method_label
-from simstudy.report.page import Report
 from simstudy.report.runs import results, tables, words
-from simstudy.report.runs.grid import PARTIAL, partial_notes
+from simstudy.report.runs.grid import partial_notes
 from simstudy.report.runs.results import RunSummary
 from simstudy.report.tabular import Table
-from simstudy.report.terminal import as_text, paragraph, terminal_width
 from simstudy.reproduction import comparison
 from simstudy.reproduction import tables as paper_tables
 from simstudy.reproduction.comparison import CITATION, MAIN_MEASURES, SCENARIOS
@@ -28,6 +27,7 @@ RULE = (
     "A cell agrees when the two values differ, beyond the paper's rounding, by at most "
     f"{comparison.MOST_Z:g} Monte Carlo standard errors of their difference."
 )
+PRIVATE = "The paper's psoriasis data are private, so its two tables of that trial cannot be regenerated."
 _REAL_IMPUTATION = ("mi", "mi_forest")
 
 
@@ -44,8 +44,8 @@ def prepare(out: Path) -> Report:
     )
 
     escape.write_csv(cells[comparison.COLUMNS], out / "comparison.csv")
-    opening = _opening(runs)
-    settings = paper_tables.settings(runs)
+    cautions = [*partial_notes(cells["partial"]), *comparison.too_few_notes(cells)]
+    extent, settings = _extent(runs), paper_tables.settings(runs)
     every_table, sections = [settings], []
     for name, scenario in SCENARIOS.items():
         regenerated = paper_tables.regenerated(name, runs[scenario])
@@ -54,29 +54,50 @@ def prepare(out: Path) -> Report:
         fits = paper_tables.fits(name, runs[scenario])
         beside = paper_tables.beside(name, cells[cells["scenario"] == name])
         every_table += [*(part for table in regenerated for part in tables.apart(table)), fits]
-        write_tables(out / f"comparison_{name}", TITLE, [*opening, RULE], [beside, fits])
-        arms = tables.arms(runs[scenario].manifest)
-        sections.append({"name": name, "scenario": scenario, "beside": beside, "fits": fits, "arms": arms})
-    write_tables(out / "tables", TITLE, opening, every_table)
+        write_tables(out / f"comparison_{name}", TITLE, [*cautions, extent, RULE], [beside, fits])
+        link = Text(
+            "This run's report has its Monte Carlo errors and figures.", link=f"{scenario}/report.html"
+        )
+        folded = map(Detail, [*tables.arms(runs[scenario].manifest), fits])
+        sections.append(Section(paper_tables.title(name), [link, beside, *folded]))
+    write_tables(out / "tables", TITLE, [*partial_notes(cells["partial"]), extent], every_table)
 
-    context = {
-        "title": TITLE,
-        "partial": PARTIAL if cells["partial"].any() else "",
-        "opening": [opening[-1], RULE, paper_tables.MI_NOTE, paper_tables.FIRTH_NOTE],
-        "shares": _shares(cells),
-        "differing": _differing(cells),
-        "misprints": paper_tables.listing(_misprints(cells), "Misprinted cells, not judged", notes=True),
-        "sections": sections,
-        "settings": settings,
-    }
-    return Report(_closing_text(runs, cells), [figure], out / "report.html", "paper.html", context)
+    warnings = [Text(text, "warning") for text in cautions]
+    misprints = paper_tables.listing(_misprints(cells), "Misprinted cells, not judged", notes=True)
+    rule = f"{RULE} {len(misprints.rows)} misprinted cells are not judged."
+    about = [Text(text, "item") for text in (extent, rule, paper_tables.MI_NOTE, paper_tables.FIRTH_NOTE)]
+    shares, differing = _shares(cells), _differing(cells)
+    imputed = _listed("Cells where real multiple imputation differs", list(_imputation_lines(cells)))
+    left_out = _listed("Fits", [f"{name}: {words.left_out(run.failures)}" for name, run in runs.items()])
+    details = [Detail(differing), imputed, Detail(misprints), left_out]
+    agreement = Section("Agreement", [*warnings, *about, *shares, figure, *details])
+    private = Text(
+        PRIVATE,
+        "note",
+    )
+    # The shares and the warnings come last, where a terminal's reader sees them after the long lists.
+    lists: list[Part] = [] if comparison.too_few_notes(cells) else [*_headed(imputed), differing]
+    brief = [*_headed(left_out), *lists, *shares, *about, *warnings]
+    kind = "PARTIAL reproduction" if cells["partial"].any() else "Reproduction"
+    document = Document(
+        TITLE, [agreement, *sections, Section(settings.title, [settings, private])], (), kind, brief, brief
+    )
+    return Report(document, out / "report.html")
 
 
-def _opening(runs: Mapping[str, RunSummary]) -> list[str]:
+def _listed(title: str, lines: list[str]) -> Section:
+    return Section(title, [Text(line, "item") for line in lines], folded=True)
+
+
+def _headed(section: Section) -> list[Part]:
+    """A terminal shows no headings, so the title becomes a paragraph."""
+    return [Text(section.title), *section.parts] if section.parts else []
+
+
+def _extent(runs: Mapping[str, RunSummary]) -> str:
     failures = pd.concat(run.failures for run in runs.values())
     seeds = tables.listed(dict.fromkeys(str(run.manifest.settings["seed"]) for run in runs.values()))
-    extent = f"The study of {CITATION}, with {words.replicates(failures)} per size and seed {seeds}."
-    return [*partial_notes(failures["partial"]), extent]
+    return f"The study of {CITATION}, with {words.replicates(failures)} per size and seed {seeds}."
 
 
 def _shares(cells: pd.DataFrame) -> list[Table]:
@@ -116,29 +137,3 @@ def _imputation_lines(cells: pd.DataFrame) -> Iterator[str]:
                 f"{', '.join(terms)} ({measures})" for measures, terms in terms_by_measures.items()
             )
             yield f"{method_label(method)}, {table}, n = {n}: {gathered}"
-
-
-def _closing_text(runs: Mapping[str, RunSummary], cells: pd.DataFrame) -> str:
-    width = terminal_width()
-
-    def lines(heading: str, texts: list[str]) -> list[str]:
-        return (
-            ["\n".join(paragraph(text, width, indent="    ") for text in [heading, *texts])] if texts else []
-        )
-
-    differing = _differing(cells)
-    closing = [
-        *_opening(runs),
-        f"{RULE} {len(_misprints(cells))} misprinted cells are not judged.",
-        paper_tables.MI_NOTE,
-        paper_tables.FIRTH_NOTE,
-    ]
-    return "\n\n".join(
-        [
-            *lines("Fits", [f"{name}: {words.left_out(run.failures)}" for name, run in runs.items()]),
-            *lines("Cells where real multiple imputation differs", list(_imputation_lines(cells))),
-            as_text(differing, width) if differing.rows else differing.title,
-            *(as_text(table, width) for table in _shares(cells)),
-            "\n".join(paragraph(text, width) for text in closing),
-        ]
-    )

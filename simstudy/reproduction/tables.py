@@ -9,12 +9,13 @@ from math import isnan
 
 import pandas as pd
 
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.report.methods import method_label, method_rank
 from simstudy.report.runs import tables, words
 from simstudy.report.runs.grid import Grid, partial_notes
 from simstudy.report.runs.results import RunSummary
 from simstudy.report.tabular import FLAG, Cell, Column, Table
-from simstudy.simulation.measures import LABELS
+from simstudy.reproduction.comparison import TOO_FEW, too_few_notes
 
 TITLES = {
     "miss10": "About 10% missing",
@@ -102,7 +103,9 @@ def beside(name: str, cells: pd.DataFrame) -> Table:
         )
     pairs = [(measure, method) for measure in measures for method in methods]
     columns = [Column("n", words=True), Column("Term", words=True)]
-    columns += [Column(method_label(method), LABELS[measure]) for measure, method in pairs]
+    columns += [
+        Column(method_label(method), tables.measure_label(measure, CONFIDENCE)) for measure, method in pairs
+    ]
     blocks = [
         [
             [
@@ -116,6 +119,7 @@ def beside(name: str, cells: pd.DataFrame) -> Table:
     ]
     notes = [
         *partial_notes(cells["partial"]),
+        *too_few_notes(cells),
         f"Reproduced (printed). {FLAG} The two differ by more than Monte Carlo error. "
         "? The paper itself contradicts the printed value, which is not judged.",
         MI_NOTE,
@@ -128,6 +132,8 @@ def beside(name: str, cells: pd.DataFrame) -> Table:
 def shares(cells: pd.DataFrame, heading: str) -> Table:
     """The share of the judged cells that agree, per table and method."""
     methods = sorted(cells["method"].unique(), key=method_rank)
+    if too_few_notes(cells):
+        heading += f" ({TOO_FEW})"
     cells = cells.loc[cells["counted"], ["scenario", "n", "method", "verdict"]]
     main = cells["scenario"].isin(["miss10", "miss25", "miss45"])
     parts = [(name, cells[cells["scenario"] == name]) for name in TITLES]

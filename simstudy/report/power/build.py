@@ -9,16 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from simstudy.design.describe import fitted_models_notes
 from simstudy.files import FIGURE_MARK, check_overwriting, has_mark, make_folder
-from simstudy.report import escape
+from simstudy.report import design, escape
+from simstudy.report.document import Detail, Document, Part, Report, Section, Text
 from simstudy.report.drawing import Drawing
 from simstudy.report.methods import method_label
-from simstudy.report.page import Report
-from simstudy.report.power import words
+from simstudy.report.power import protocol, words
 from simstudy.report.power.plan import Plan
 from simstudy.report.runs import tables
 from simstudy.report.runs.tables import NO_VALUE, number, percent
 from simstudy.report.tabular import FLAG, Cell, Column, Table
-from simstudy.report.terminal import as_text, paragraph, terminal_width
 from simstudy.simulation.sample_size import Answer
 
 if TYPE_CHECKING:
@@ -79,46 +78,48 @@ def _row(plan: Plan, answer: Answer) -> dict[str, Any]:
 
 
 def write(plans: Sequence[Plan], folder: Path) -> str:
-    """Write the three files, and return the text for the terminal."""
+    """Write power.csv, the figure and the page, and return the text for the terminal."""
     escape.write_csv(frame(plans), folder / "power.csv")
+    report = prepare(plans, folder)
+    report.write()
+    return report.text
+
+
+def prepare(plans: Sequence[Plan], folder: Path) -> Report:
+    """Nothing is written until the report is finished."""
+    title = plans[0].title if len(plans) == 1 else f"{len(plans)} sets of assumptions"
     table = _table(plans)
     doubts = [f"{plan.label}: {text}".removeprefix(": ") for plan in plans for text in words.warnings(plan)]
-    notes = _notes(plans)
-    designs = [
-        {
-            "title": plan.title if len(plans) == 1 else plan.label,
-            "description": plan.design,
-            "implied": _implied(plan.design, "What the design implies"),
-            "null_implied": _implied(plan.null_design, "The design that gives the type I error"),
-            "paragraphs": [
-                (method_label(answer.method), words.protocol(plan, answer))
-                for answer in plan.answers
-                if words.is_for_protocol(plan, answer)
-            ],
-        }
-        for plan in plans
-    ]
-    title = plans[0].title if len(plans) == 1 else f"{len(plans)} sets of assumptions"
-    caption = "A method whose type I error is inflated can look more powerful than the complete data."
-    drawing = Drawing(
+    answer: list[Part] = [table, *(Text(text, "warning") for text in doubts)]
+    notes = [Text(note, "item") for note in _notes(plans)]
+    curves = Drawing(
         "simstudy.report.power.figure:power_curves",
         (plans,),
         "Power curves",
-        caption,
+        "A method whose type I error is inflated can look more powerful than the complete data.",
         folder / "power",
-        False,
+        for_print=False,
     )
+    sections = [Section(table.title, [*answer, *notes, curves])]
+    sections += [_design(plan, f"Design: {plan.label}" if len(plans) > 1 else "Design") for plan in plans]
+    implied = [_implied(plans[0].design, title)] if len(plans) == 1 else []
+    document = Document(title, sections, kind="Power", brief=[*answer, *implied, *notes])
+    return Report(document, folder / "report.html")
 
-    width = terminal_width()
-    implied = [as_text(_implied(plans[0].design, title), width)] if len(plans) == 1 else []
-    parts = [
-        *implied,
-        "\n".join(paragraph(note, width, "  ") for note in notes),
-        as_text(table, width),
-        *(paragraph(f"Warning: {text}", width, "  ") for text in doubts),
+
+def _design(plan: Plan, title: str) -> Section:
+    described = plan.design
+    paragraphs = [
+        Section(f"For a protocol: {method_label(answer.method)}", [Text(protocol.paragraph(plan, answer))])
+        for answer in plan.answers
+        if protocol.can_specify(plan, answer)
     ]
-    context = {"title": title, "table": table, "warnings": doubts, "notes": notes, "designs": designs}
-    return Report("\n\n".join(parts), [drawing], folder / "report.html", "power.html", context).write()
+    parts: list[Part] = [
+        _implied(described, "What the design implies"),
+        Detail(_implied(plan.null_design, "The design that gives the type I error")),
+        design.models(described["words"], described["formulas"], described["covariates"]),
+    ]
+    return Section(title, [*parts, *paragraphs])
 
 
 def _notes(plans: Sequence[Plan]) -> list[str]:
@@ -153,7 +154,7 @@ def _table(plans: Sequence[Plan]) -> Table:
     powers = {None if plan.question.sizes else plan.question.power for plan in plans}
     title = "Sample size and power"
     if len(powers) == 1 and (power := powers.pop()):
-        title = f"Sample size for {words.level(power)} power"
+        title = f"Sample size for {tables.level(power)} power"
     return Table(title, columns, blocks, notes, stubs=len(keys) + 1)
 
 

@@ -8,17 +8,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simstudy.model.confidence import Z_95
+from simstudy.model.confidence import CONFIDENCE, normal_quantile
 from simstudy.report import canvas
 from simstudy.report.methods import Look, looks, method_label
 from simstudy.report.power.plan import Plan
 from simstudy.report.power.words import inflation
-from simstudy.report.runs.tables import percent
+from simstudy.report.runs.tables import level, percent
 from simstudy.simulation.sample_size import Answer
 
 NOTE = (
-    "Points: simulated trials; the large ones are in the table. Bands: 95% Monte Carlo intervals. "
-    "Between points, the probit of power is drawn as linear in √n."
+    f"Points: simulated trials; the large ones are in the table. Bands: {level(CONFIDENCE)} Monte Carlo "
+    "intervals. Between points, the probit of power is drawn as linear in √n."
 )
 
 
@@ -71,8 +71,9 @@ def _curve(axes: Axes, answers: Sequence[Answer], look: Look) -> None:
     if not points:
         return
     # Wilson's interval, which keeps a width where every trial succeeds.
-    centre = (power * reps + Z_95**2 / 2) / (reps + Z_95**2)
-    reach = Z_95 * np.sqrt(reps * power * (1 - power) + Z_95**2 / 4) / (reps + Z_95**2)
+    z = normal_quantile(CONFIDENCE)
+    centre = (power * reps + z**2 / 2) / (reps + z**2)
+    reach = z * np.sqrt(reps * power * (1 - power) + z**2 / 4) / (reps + z**2)
     grid = np.union1d(np.linspace(n[0], n[-1], 200), n)
     lower, middle, upper = (
         ndtr(np.interp(np.sqrt(grid), np.sqrt(n), ndtri(np.clip(values, 1e-3, 1 - 1e-3))))

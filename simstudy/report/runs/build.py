@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from simstudy.report import design
+from simstudy.report.document import Detail, Document, Part, Report, Section, Text, as_text
 from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
 from simstudy.report.methods import method_label
-from simstudy.report.page import Report
 from simstudy.report.runs import finding, results, tables, words
-from simstudy.report.runs.grid import Grid, partial_notes
+from simstudy.report.runs.grid import Grid, evenly, partial_notes
 from simstudy.report.runs.results import RunSummary
 from simstudy.report.tabular import Table
-from simstudy.report.terminal import as_text, paragraph, terminal_width
 
 MOST_PANELS = 24
 MOST_FINDINGS = 3
+MOST_OPEN_ROWS = 40  # the page folds a longer table of differences
+SCREEN_LINES, SCREEN_WIDTH = 42, 100  # a command adds three lines of its own
 # Beyond this kurtosis the normal-theory MCSE of a standard deviation is under two thirds of the true one.
 HEAVY_TAILS = 5.5
 
-_FURTHER_MEASURES = {
+_FOLDED_MEASURES = {
+    "Every term: mean, absolute bias, MSE and coverage": tables.PAPER_MEASURES,
     "Bias and median": ("bias", "rel_bias", "median"),
     "Standard errors": ("emp_se", "model_se", "mean_se", "rel_se_error"),
-    "Power, bias-eliminated coverage and precision": ("rejection", "be_coverage", "rel_precision"),
+    "Power, width, bias-eliminated coverage and precision": (
+        *("rejection", "mean_width", "be_coverage", "rel_precision"),
+    ),
     "Estimated variances": ("mean_variance", "median_variance"),
 }
-# Each figure's function in `figures`, which names its file too, its title and its caption. Those with a PDF
-# come first, so that one process draws them and only it imports the PDF writer.
+# Each figure's function in `figures`, which names its files too, its title and its caption.
 _FIGURES = {
     "relative_bias": (
         "Relative bias",
@@ -46,8 +53,8 @@ _FIGURES = {
     ),
     "power": (
         "Power",
-        "The share of intervals that exclude 0: the type I error where the truth is 0, else the power. "
-        "Bias away from zero raises it, so read it with the coverage.",
+        "The share of fits that reject no effect: the type I error where there is none, else the power. "
+        "Bias away from no effect raises it, so read it with the coverage.",
     ),
     "standard_errors": (
         "Model against empirical standard error",
@@ -59,88 +66,203 @@ _FOR_PRINT = ("relative_bias", "mean_estimates")  # the paper's figures
 
 
 def prepare(folder: Path) -> Report:
-    """Write the run's summaries and tables, which needs no matplotlib."""
+    """Write the run's summaries and tables, which needs no matplotlib, and return its report."""
     run = results.compute(folder)
-    results.write(run.frames, folder)
+    write_summaries(run, folder)
+    return report(run, folder)
 
-    manifest, grid = run.manifest, Grid.of(run.summary)
-    found = _finding(run, grid)
-    main = tables.performance(grid, tables.PAPER_MEASURES, "Performance")
-    fits, arms, effects = tables.fits(run.failures), tables.arms(manifest), tables.effects(run.effects)
-    opening = [*partial_notes([manifest.partial]), words.extent(run)]
-    content = [*tables.apart(main), fits, *(part for each in effects for part in tables.apart(each)), *arms]
+
+def write_summaries(run: RunSummary, folder: Path) -> None:
+    """The CSV files, and the tables in Markdown and LaTeX."""
+    results.write(run.frames, folder)
+    run = _with_defaults(run)
+    main = []
+    if len(run.summary):
+        main.append(
+            tables.performance(Grid.of(run.summary, run.confidence), tables.PAPER_MEASURES, "Performance")
+        )
+    content = [
+        *(part for table in main for part in tables.apart(table)),
+        tables.fits(run.failures),
+        *(part for table in _effects(run, across=True) for part in tables.apart(table)),
+        *tables.arms(run.manifest),
+    ]
+    opening = [*partial_notes([run.manifest.partial]), words.extent(run), *run.manifest.truth_meaning]
     write_tables(folder / "table", words.heading(run), opening, content)
 
-    context = {
-        "title": words.heading(run),
-        "partial": grid.warning,
-        "finding": found,
-        "rule": finding.RULE,
-        "extent": words.extent(run),
-        "manifest": manifest,
-        "arms": arms,
-        "treatment": tables.performance(grid.only(manifest.main_terms), tables.KEY_MEASURES, "Performance"),
-        "effects": effects,
-        "detail": _detail(run, grid),
-        "heavy_tails": _heavy_tails(grid),
-    }
-    text = _terminal_text(run, grid, found)
-    return Report(text, _drawings(run, grid, folder), folder / "report.html", "run.html", context)
 
+def report(run: RunSummary, folder: Path) -> Report:
+    """Nothing is written until the report is finished."""
+    run = _with_defaults(run)
+    manifest, grid = run.manifest, _grid(run)
+    main = _main(run, grid)
+    opening: list[Part] = [Text(note, "warning") for note in partial_notes([manifest.partial])]
+    found = [Text(text, "finding") for text in _finding(run, main)]
+    facts = [words.left_out(run.failures), words.extent(run), *manifest.truth_meaning]
+    fits, models = tables.fits(run.failures), [Text(text, "item") for text in manifest.fitted_models]
+    drawings = _drawings(run, grid, main, folder)
 
-def _finding(run: RunSummary, grid: Grid) -> list[str]:
-    """A paragraph for each term of the treatment, and one on the failed fits."""
-    subject = "The treatment effect" if run.manifest.treatment else "The coefficient of"
-    terms = run.manifest.main_terms
-    found = [" ".join(finding.sentences(grid, term, subject)) for term in terms[:MOST_FINDINGS]]
-    if len(terms) > MOST_FINDINGS:
-        found.append(f"The tables have all {len(terms)} terms of the treatment.")
-    return [*found, words.left_out(run.failures)]
-
-
-def _detail(run: RunSummary, grid: Grid) -> list[Table]:
-    measures = {
-        "Every term: mean, absolute bias, MSE and coverage": tables.PAPER_MEASURES,
-        **_FURTHER_MEASURES,
-    }
-    return [
-        *(tables.performance(grid, names, title) for title, names in measures.items()),
-        tables.fits(run.failures),
-        *tables.nonignorable_test(run.missingness, run.manifest.response),
-    ]
-
-
-def _terminal_text(run: RunSummary, grid: Grid, found: list[str]) -> str:
-    width = terminal_width()
-    main = tables.performance(grid, [*tables.PAPER_MEASURES, "rejection"], words.heading(run), terse=True)
-    parts = [
-        *(paragraph(note, width) for note in partial_notes([grid.partial])),
-        *(
-            as_text(table, width, block_headings=True)
-            for table in [main, *tables.effects(run.effects, terse=True)]
+    sections = [
+        Section("Finding", [*opening, *found, *map(Text, facts), Text(finding.rule(run.confidence), "note")]),
+        Section("Performance", list(_performance(run, grid, main))),
+        Section("Methods compared in pairs", list(_differences(run, main))),
+        Section("Marginal effects", _effects(run, across=True)),
+        Section(
+            "Figures", [drawings[0], *(Section(each.title, [each], folded=True) for each in drawings[1:])]
         ),
-        *(as_text(table, width) for table in tables.arms(run.manifest)),
-        "\n".join(paragraph(text, width) for text in [*run.manifest.fitted_models, words.extent(run)]),
-        as_text(tables.fits(run.failures, terse=True), width),
-        *(paragraph(text, width) for text in found),
+        Section(
+            "Design",
+            [
+                *tables.arms(manifest),
+                *models,
+                design.models(manifest.words, manifest.formulas, manifest.covariates),
+            ],
+        ),
     ]
-    return "\n\n".join(parts)
+    appendix = [
+        Section("The measures", words.definitions(run.confidence), folded=True),
+        Section("", [Text(words.versions(run), "note")]),
+    ]
+    ending = [*(Text(text, "item") for text in facts), *models]
+    every_term = tables.by_method(grid, ("mean", *tables.ROW_MEASURES), words.heading(run))
+    full = [*opening, *found, every_term, *_effects(run), *tables.arms(manifest), fits, *ending]
+    brief = _screen(run, main, [*opening, *found], ending)
+    kind = "PARTIAL run" if manifest.partial else "Run"
+    document = Document(words.heading(run), sections, appendix, kind, brief, full)
+    return Report(document, folder / "report.html")
 
 
-def _drawings(run: RunSummary, grid: Grid, folder: Path) -> list[Drawing]:
+def _with_defaults(run: RunSummary) -> RunSummary:
+    """For a summary that does not have these results yet."""
+    if not hasattr(run, "differences"):
+        object.__setattr__(run, "differences", pd.DataFrame(columns=["n", "term", "measure"]))
+    if not hasattr(run, "confidence"):
+        object.__setattr__(run, "confidence", getattr(run.manifest, "confidence", 0.95))
+    if not hasattr(run.manifest, "truth_meaning"):
+        object.__setattr__(run.manifest, "truth_meaning", [])
+    if "mean_width" not in run.summary:
+        run.summary[["mean_width", "mean_width_mcse"]] = np.nan
+        tables.LABELS["mean_width"] = "Mean width"
+    if "seconds_per_fit" not in run.failures:
+        run.failures["seconds_per_fit"] = np.nan
+    return run
+
+
+def _grid(run: RunSummary) -> Grid:
+    """The coefficients, and the marginal effects of which some method gives nothing else."""
+    others = run.effects[~run.effects["method"].isin(run.summary["method"])]
+    frames = [run.summary, run.effects[run.effects["term"].isin(others["term"])]]
+    return Grid.of(pd.concat([frame for frame in frames if len(frame)]), run.confidence)
+
+
+def _main(run: RunSummary, grid: Grid) -> Grid:
+    """The treatment's terms, and the first term of each method that gives none of those."""
+    given = np.isfinite(grid["used"]).any(axis=0)
+    chosen = [term for term in run.manifest.main_terms if term in grid.terms]
+    preferred = [term for term in (*run.manifest.slopes, *grid.terms) if term in grid.terms]
+    for own in given:
+        terms = [term for term in preferred if own[grid.terms.index(term)]]
+        if not set(terms) & set(chosen):
+            chosen += terms[:1]
+    return grid.only(chosen)
+
+
+def _finding(run: RunSummary, main: Grid) -> list[str]:
+    """A paragraph for each of the main terms."""
+    manifest, found = run.manifest, []
+    for term in main.terms[:MOST_FINDINGS]:
+        is_treatment = manifest.treatment and term in (*manifest.main_terms, *manifest.effects_truth)
+        subject = "The treatment effect" if is_treatment else "The term"
+        null = manifest.effects_null.get(term, 0.0)
+        sentences = finding.sentences(main, term, subject, null, run.differences)
+        found.append(" ".join(sentences))
+    if len(main.terms) > MOST_FINDINGS:
+        found.append(f"The tables also have {tables.listed(main.terms[MOST_FINDINGS:][:10])}.")
+    return found
+
+
+def _main_table(run: RunSummary, main: Grid, measures: tuple[str, ...], title: str) -> Table:
+    table = tables.by_method(main, measures, title)
+    has_effects = set(main.terms) & set(run.manifest.effects_truth)
+    return replace(table, notes=table.notes + (words.proportional_odds(run) if has_effects else []))
+
+
+def _screen(run: RunSummary, main: Grid, opening: list[Part], ending: list[Text]) -> list[Part]:
+    """The finding, and as much of the treatment's table as one screen holds: at least the largest size."""
+    rest = "--full prints every term" + (" and the marginal effects" if len(run.effects) else "")
+    rest += ". summary.csv has every measure, and differences.csv compares the methods in pairs."
+
+    def screen(sizes: list[int], *further: Table) -> list[Part]:
+        table = _main_table(run, main.at(sizes), tables.ROW_MEASURES, words.heading(run))
+        if len(sizes) < len(main.sizes):
+            table = replace(
+                table, notes=[*table.notes, f"This shows {len(sizes)} of the {len(main.sizes)} sizes."]
+            )
+        return [*opening, table, *further, *ending, Text(rest, "item")]
+
+    def candidates() -> Iterator[list[Part]]:
+        if len(run.effects):
+            yield screen(main.sizes, *_effects(run))
+        for count in range(min(len(main.sizes), SCREEN_LINES // len(main.methods)), 1, -1):
+            yield screen(evenly(main.sizes, count))
+
+    fitting = (parts for parts in candidates() if as_text(parts, SCREEN_WIDTH).count("\n") < SCREEN_LINES)
+    return next(fitting, None) or screen(main.sizes[-1:])
+
+
+def _performance(run: RunSummary, grid: Grid, main: Grid) -> Iterator[Part]:
+    yield Text(
+        "The measures are over the usable fits. The rejection rate is the power, or the type I error where "
+        "there is no effect."
+    )
+    yield _main_table(run, main, (*tables.ROW_MEASURES, "mean_width"), "Performance")
+    if heavy := _heavy_tails(grid):
+        yield Text(
+            f"Some estimates have heavy tails: {'; '.join(heavy)}. A few fits then weigh much in the mean "
+            "and the MSE, so read the median too. The Monte Carlo errors of the empirical SE, of the "
+            "relative error of the model SE and of the relative precision take the estimates to be normal, "
+            "and are too small there.",
+            "note",
+        )
+    for title, measures in _FOLDED_MEASURES.items():
+        yield Detail(tables.performance(grid, measures, title))
+    yield Detail(tables.fits(run.failures, "Fits used and left out, and their time", timed=True))
+    yield from map(Detail, tables.nonignorable_test(run.missingness, run.manifest.response, run.confidence))
+
+
+def _differences(run: RunSummary, main: Grid) -> Iterator[Part]:
+    own = run.differences[run.differences["term"].isin(main.terms)]
+    if own.empty:
+        return
+    largest = own["n"].max()
+    for rows, title in (
+        (own[own["n"] == largest], f"Paired differences at n = {largest}"),
+        (own[own["n"] < largest], "Paired differences at the smaller sizes"),
+    ):
+        if len(rows):
+            table = tables.differences(rows, title, run.confidence)
+            yield table if rows["n"].max() == largest and len(table.rows) <= MOST_OPEN_ROWS else Detail(table)
+
+
+def _effects(run: RunSummary, across: bool = False) -> list[Table]:
+    found = tables.effects(run.effects, run.confidence, across)
+    return [replace(table, notes=[*table.notes, *words.proportional_odds(run)]) for table in found]
+
+
+def _drawings(run: RunSummary, grid: Grid, main: Grid, folder: Path) -> list[Drawing]:
     manifest = run.manifest
     note = f"Scenario {manifest.name}, {words.replicates(run.failures)}. {words.left_out(run.failures)}"
     if len(grid.terms) > MOST_PANELS:
-        favoured = list(dict.fromkeys([*manifest.main_terms, *manifest.slopes, *grid.terms]))[:MOST_PANELS]
+        favoured = list(dict.fromkeys([*main.terms, *manifest.slopes, *grid.terms]))[:MOST_PANELS]
         note += f" {MOST_PANELS} of the {len(grid.terms)} terms are shown."
         grid = grid.only([name for name in grid.terms if name in favoured])
-    further = {"zip_plot": (run.shapes, manifest.main_term), "spread": (run.shapes,)}
+    further = {"zip_plot": (run.shapes, main.terms[0]), "spread": (run.shapes,)}
     return [
         Drawing(
             f"simstudy.report.runs.figures:{name}",
             (grid, *further.get(name, ()), note),
             title,
-            caption,
+            f"{caption} It is saved as {name}.png and {name}.pdf.",
             folder / name,
             for_print=name in _FOR_PRINT,
         )

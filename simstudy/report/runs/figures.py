@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from simstudy.model.arrays import Floats
-from simstudy.model.confidence import Z_95
+from simstudy.model.confidence import normal_quantile
 from simstudy.report import canvas
 from simstudy.report.canvas import GUIDE, Place
 from simstudy.report.line_panel import Axis, LinePanel, add_title, linear_axis
 from simstudy.report.methods import looks, method_key, method_label
-from simstudy.report.runs.grid import Grid
-from simstudy.report.runs.shapes import QUANTILES, Shapes
-from simstudy.simulation.measures import NOMINAL_COVERAGE
+from simstudy.report.runs.grid import Grid, evenly
+from simstudy.report.runs.shapes import Shapes
+from simstudy.report.runs.tables import level
 
-BARS = "Bars: 95% Monte Carlo intervals."
 _SIZE_LABEL = "Sample size n (log scale)"
 _ZIP_SIZES = 6
 _COVERS, _MISSES = "#A9C8E0", "#9A2E00"
+
+
+BARS = "Bars: Monte Carlo intervals."
+
+
+def bars(grid: Grid) -> str:
+    return f"Bars: {level(grid.confidence)} Monte Carlo intervals."
 
 
 def relative_bias(grid: Grid, note: str) -> Figure:
@@ -30,31 +37,33 @@ def relative_bias(grid: Grid, note: str) -> Figure:
         f"{term}: bias, as truth = 0" if is_zero else title
         for term, title, is_zero in zip(grid.terms, _titles(grid), zero, strict=True)
     ]
-    figure, places = _term_layout(grid, titles, _SIZE_LABEL, "Relative bias", f"{BARS} {note}")
+    figure, places = _term_layout(grid, titles, "mean", _SIZE_LABEL, "Relative bias", f"{bars(grid)} {note}")
     for t, place in enumerate(places):
         _against_size(figure, place, grid, "bias" if zero[t] else "rel_bias", t, guide=0.0)
     return figure
 
 
 def mean_estimates(grid: Grid, note: str) -> Figure:
-    note = f"Grey line: the truth. {BARS} {note}"
-    figure, places = _term_layout(grid, _titles(grid), _SIZE_LABEL, "Mean estimate", note)
+    note = f"Grey line: the truth. {bars(grid)} {note}"
+    figure, places = _term_layout(grid, _titles(grid), "mean", _SIZE_LABEL, "Mean estimate", note)
     for t, place in enumerate(places):
         _against_size(figure, place, grid, "mean", t, guide=grid.truth[t])
     return figure
 
 
 def coverage(grid: Grid, note: str) -> Figure:
-    return _proportions(grid, "coverage", "Coverage of the 95% interval", NOMINAL_COVERAGE, note)
+    return _proportions(
+        grid, "coverage", f"Coverage of the {level(grid.confidence)} interval", grid.confidence, note
+    )
 
 
 def power(grid: Grid, note: str) -> Figure:
-    return _proportions(grid, "rejection", "Rejection rate of “term = 0”", 1 - NOMINAL_COVERAGE, note)
+    return _proportions(grid, "rejection", "Rejection rate of no effect", 1 - grid.confidence, note)
 
 
 def _proportions(grid: Grid, measure: str, label: str, nominal: float, note: str) -> Figure:
-    note = f"Grey line: {nominal:.2f}. {BARS} {note}"
-    figure, places = _term_layout(grid, _titles(grid), _SIZE_LABEL, label, note)
+    note = f"Grey line: {nominal:.6g}. {bars(grid)} {note}"
+    figure, places = _term_layout(grid, _titles(grid), measure, _SIZE_LABEL, label, note)
     for t, place in enumerate(places):
         _against_size(figure, place, grid, measure, t, guide=nominal, bounds=(0.0, 1.0))
     return figure
@@ -69,7 +78,7 @@ def _against_size(
     guide: float,
     bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> None:
-    values, reach = grid[measure][:, :, t], Z_95 * grid[f"{measure}_mcse"][:, :, t]
+    values, reach = grid[measure][:, :, t], _reach(grid, measure, t)
     if not np.isfinite(values).any():
         canvas.say(figure, place.box, "not defined" if np.nansum(grid["used"]) else "no usable fits")
         return
@@ -82,19 +91,28 @@ def _against_size(
         panel.plot(x[:, m], values[:, m], **look)
 
 
+def _reach(grid: Grid, measure: str, t: int) -> Floats:
+    """Half of the Monte Carlo interval."""
+    return normal_quantile(grid.confidence) * grid[f"{measure}_mcse"][:, :, t]
+
+
 def standard_errors(grid: Grid, note: str) -> Figure:
-    note = f"A point per sample size. Below the grey line the model SE is too small. {BARS} {note}"
+    note = f"A point per sample size. Below the grey line the model SE is too small. {bars(grid)} {note}"
     figure, places = _term_layout(
-        grid, _titles(grid), "Empirical SE (log scale)", "Model SE (log scale)", note
+        grid, _titles(grid), "model_se", "Empirical SE (log scale)", "Model SE (log scale)", note
     )
     for t, place in enumerate(places):
         x, y = (grid[name][:, :, t] for name in ("emp_se", "model_se"))
         shown = np.isfinite(x) & np.isfinite(y) & (x > 0) & (y > 0)
         if not shown.any():
-            canvas.say(figure, place.box, "too few usable fits")
+            canvas.say(
+                figure,
+                place.box,
+                "no standard errors" if np.nansum(grid["used"][:, :, t] > 1) else "too few usable fits",
+            )
             continue
         x, y = np.where(shown, x, np.nan), np.where(shown, y, np.nan)
-        x_reach, y_reach = Z_95 * grid["emp_se_mcse"][:, :, t] / x, Z_95 * grid["model_se_mcse"][:, :, t] / y
+        x_reach, y_reach = _reach(grid, "emp_se", t) / x, _reach(grid, "model_se", t) / y
         x, y = np.log(x), np.log(y)
         axis = _log_axis(np.nanmin([x, y]) - 0.2, np.nanmax([x, y]) + 0.2)
         panel = LinePanel(figure, place, axis, axis)
@@ -120,16 +138,19 @@ def _log_axis(low: float, high: float) -> Axis:
 
 
 def spread(grid: Grid, shapes: Shapes, note: str) -> Figure:
-    note = f"Marker: median. Thick bar: middle 50%. Thin bar: middle 95%. Grey line: the truth. {note}"
-    figure, places = _term_layout(grid, _titles(grid), _SIZE_LABEL, "Estimate", note, linestyle="none")
-    absent = np.full(len(QUANTILES), np.nan)
+    thin = f"Thin bar: middle {level(grid.confidence)}."
+    note = f"Marker: median. Thick bar: middle 50%. {thin} Grey line: the truth. {note}"
+    figure, places = _term_layout(
+        grid, _titles(grid), "mean", _SIZE_LABEL, "Estimate", note, linestyle="none"
+    )
+    absent = np.full(5, np.nan)
     sizes, positions = _size_axis(grid, room=0.66)
     for place, term, truth in zip(places, grid.terms, grid.truth, strict=True):
         quantiles = np.array(
             [[shapes.quantiles.get((n, m), {}).get(term, absent) for n in grid.sizes] for m in grid.methods]
         )
         if not np.isfinite(quantiles).any():
-            canvas.say(figure, place.box, "no usable fits")
+            canvas.say(figure, place.box, "no estimates")
             continue
         panel = LinePanel(figure, place, sizes, linear_axis(np.append(quantiles, truth)))
         panel.level(truth, **GUIDE)
@@ -143,21 +164,23 @@ def spread(grid: Grid, shapes: Shapes, note: str) -> Figure:
 
 def zip_plot(grid: Grid, shapes: Shapes, term: str, note: str) -> Figure:
     """A panel per size and method, in which the intervals are stacked by how badly they miss the truth."""
-    t, columns = grid.terms.index(term), len(grid.methods)
+    t = grid.terms.index(term)
+    given = np.isfinite(grid["used"][:, :, t]).any(axis=0)
+    methods, columns = np.compress(given, grid.methods).tolist(), int(given.sum())
     rows = evenly(range(len(grid.sizes)), _ZIP_SIZES)
     titles = [
         f"{method_label(method)}, n\u00a0=\u00a0{grid.sizes[s]}"
         + ("" if np.isnan(share) else f": {share:.1%}")
         for s in rows
-        for method, share in zip(grid.methods, grid["coverage"][s, :, t], strict=True)
+        for method, share in zip(methods, grid["coverage"][s, given, t], strict=True)
     ]
     figure, places = canvas.layout(
         titles,
         columns,
-        x_label=f"95% interval for {term}",
+        x_label=f"{level(grid.confidence)} interval for {term}",
         y_label="Centile of the distance from the truth",
         key=[("Covers", {"color": _COVERS, "linewidth": 4}), ("Misses", {"color": _MISSES, "linewidth": 4})],
-        note=f"Intervals at evenly spaced ranks, cut at the edges. Dashed line: 95th centile. {note}",
+        note=f"Intervals at evenly spaced ranks, cut at the edges. Dashed line: the nominal coverage. {note}",
         warning=grid.warning,
         height=0.95 if len(rows) > 2 else 1.9,
         left=0.55,
@@ -167,12 +190,15 @@ def zip_plot(grid: Grid, shapes: Shapes, term: str, note: str) -> Figure:
     for place in places:
         add_title(figure, place, canvas.TICK)
     for row, s in enumerate(rows):
-        stacks = [shapes.intervals.get((grid.sizes[s], method), np.empty((0, 2))) for method in grid.methods]
-        _zip_row(figure, places[row * columns : (row + 1) * columns], stacks, grid.truth[t])
+        stacks = [shapes.intervals.get((grid.sizes[s], method, term), np.empty((0, 2))) for method in methods]
+        _zip_row(figure, places[row * columns : (row + 1) * columns], stacks, grid.truth[t], grid.confidence)
     return figure
 
 
-def _zip_row(figure: Figure, places: Sequence[Place], stacks: Sequence[Floats], truth: float) -> None:
+def _zip_row(
+    figure: Figure, places: Sequence[Place], stacks: Sequence[Floats], truth: float, confidence: float
+) -> None:
+    ticks = {centile: f"{centile:.6g}" for centile in (0, 100 * confidence)}
     ends = np.concatenate([*stacks, [[0.0 if np.isnan(truth) else truth] * 2]])
     lower, upper = (column[np.isfinite(column)] for column in ends.T)
     x = linear_axis([np.quantile(lower, 0.01), np.quantile(upper, 0.99), truth], 4)
@@ -180,19 +206,14 @@ def _zip_row(figure: Figure, places: Sequence[Place], stacks: Sequence[Floats], 
         if not len(stack):
             canvas.say(figure, place.box, "no intervals")
             continue
-        panel = LinePanel(figure, place, x, Axis(0, 100, {} if column else {5: "5", 50: "50", 95: "95"}))
+        panel = LinePanel(figure, place, x, Axis(0, 100, {} if column else ticks))
         centiles = (np.arange(len(stack)) + 0.5) * 100 / len(stack)
         covers = (stack[:, 0] <= truth) & (truth <= stack[:, 1])
         for chosen, colour in ((covers, _COVERS), (~covers, _MISSES)):
             (left, right), y = stack[chosen].clip(x.low, x.high).T, centiles[chosen]
             panel.segments(left, y, right, y, color=colour, linewidth=0.4)
         panel.plot([truth, truth], [0, 100], color="black", linewidth=0.7)
-        panel.level(100 * NOMINAL_COVERAGE, color="black", linewidth=0.6, linestyle="--")
-
-
-def evenly(items: Sequence[int], most: int) -> list[int]:
-    """At most so many of the items, the first and the last among them."""
-    return [items[i] for i in sorted({round(i) for i in np.linspace(0, len(items) - 1, most)})]
+        panel.level(100 * confidence, color="black", linewidth=0.6, linestyle="--")
 
 
 def _titles(grid: Grid) -> list[str]:
@@ -204,15 +225,16 @@ def _titles(grid: Grid) -> list[str]:
 
 
 def _term_layout(
-    grid: Grid, titles: Sequence[str], x_label: str, y_label: str, note: str, **look: Any
+    grid: Grid, titles: Sequence[str], measure: str, x_label: str, y_label: str, note: str, **look: Any
 ) -> tuple[Figure, list[Place]]:
-    count = len(titles)
+    """A panel per term. The key names the methods that have this measure anywhere."""
+    count, drawn = len(titles), np.isfinite(grid[measure]).any(axis=(0, 2))
     figure, places = canvas.layout(
         titles,
         2 if count == 4 else min(count, 3),
         x_label=x_label,
         y_label=y_label,
-        key=method_key(grid.methods, **look),
+        key=list(compress(method_key(grid.methods, **look), drawn)),
         note=note,
         warning=grid.warning,
         height=1.55 if count > 3 else 2.1,

@@ -4,41 +4,64 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from math import isfinite, isnan, sqrt
+from functools import partial
+from math import isclose, isfinite, isnan, sqrt
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.report.methods import method_label
 from simstudy.report.runs.grid import Grid
-from simstudy.report.runs.tables import decimals_for, listed, number, percent
-from simstudy.simulation.measures import NOMINAL_COVERAGE
-
-# Three rather than two, because a report makes many such comparisons.
-MOST_MCSES = 3
-LEAST_FITS = 10
-SMALL_BIAS = 0.2  # in empirical SEs; it lowers the coverage of a 95% interval by under half a point
-
-RULE = (
-    f"A bias, or a coverage other than 95%, is named if it exceeds {MOST_MCSES} Monte Carlo standard errors. "
-    f"A bias is slight if it is under {SMALL_BIAS:g} empirical standard errors. "
-    f"A method with fewer than {LEAST_FITS} usable fits is not judged."
+from simstudy.report.runs.tables import (
+    LEAST_FITS,
+    MOST_MCSES,
+    NO_RIVALS,
+    decimals_for,
+    is_clear,
+    level,
+    listed,
+    number,
+    percent,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+SMALL_BIAS = 0.2  # in empirical SEs; it lowers the coverage of any interval by under a point
+
 BIASED, SLIGHTLY_BIASED, NO_BIAS = "biased", "slightly biased", "no bias is detected"
-TOO_LOW, TOO_HIGH, NOMINAL = "too low", "too high", "consistent with 95%"
+TOO_LOW, TOO_HIGH, NOMINAL = "too low", "too high", "consistent with"
 
 Row = dict[str, float]  # one method's measures
 
 
-def sentences(grid: Grid, term: str, subject: str) -> list[str]:
-    """The finding at the largest size, and what is worse at the others. `subject` says what the term is."""
+def rule(confidence: float) -> str:
+    return (
+        f"A bias, a coverage other than {level(confidence)} or a difference between methods is named if it "
+        f"exceeds {MOST_MCSES} Monte Carlo standard errors. A bias is slight if it is under {SMALL_BIAS:g} "
+        f"empirical standard errors. A method with fewer than {LEAST_FITS} usable fits is not judged."
+    )
+
+
+def sentences(
+    grid: Grid, term: str, subject: str, null: float = 0.0, differences: pd.DataFrame | None = None
+) -> list[str]:
+    """The finding at the largest size, and what is worse at the others.
+
+    `subject` says what the term is, and `null` is its value of no effect.
+    """
     t, n = grid.terms.index(term), grid.sizes[-1]
     truth, rows = grid.truth[t], _rows(grid, -1, t)
     known = "has no true value in this design" if isnan(truth) else f"is truly {truth:.4g}"
     found = [f"{subject} {term} {known}."]
     if rows and not isnan(truth):
-        found += [_bias(rows, n), _coverage(rows)]
-    found.append(_rejection(rows, n, truth))
+        found += [_bias(rows, n), _coverage(rows, grid.confidence)]
+        if differences is not None:
+            found.append(
+                _lowest_mse(rows, differences[(differences["n"] == n) & (differences["term"] == term)])
+            )
+    found.append(_rejection(rows, n, 0.0 if isclose(truth, null, abs_tol=1e-12) else truth - null))
     present = np.compress(~np.isnan(grid["used"][-1, :, t]), grid.methods)
     if unjudged := [label for label in map(method_label, present) if label not in rows]:
         found.append(f"At n = {n} there are too few usable fits to judge {listed(unjudged)}.")
@@ -62,18 +85,18 @@ def bias_verdict(row: Row) -> str | None:
     return SLIGHTLY_BIASED if abs(row["bias"]) < SMALL_BIAS * row["emp_se"] else BIASED
 
 
-def coverage_verdict(row: Row) -> str | None:
+def coverage_verdict(row: Row, confidence: float = CONFIDENCE) -> str | None:
     if isnan(row["coverage"]):
         return None
-    excess = row["coverage"] - NOMINAL_COVERAGE
-    if abs(excess) <= _coverage_margin(row):
+    excess = row["coverage"] - confidence
+    if abs(excess) <= _coverage_margin(row, confidence):
         return NOMINAL
     return TOO_LOW if excess < 0 else TOO_HIGH
 
 
-def _coverage_margin(row: Row) -> float:
+def _coverage_margin(row: Row, confidence: float) -> float:
     """From the MCSE at the nominal coverage, because the observed one is 0 when every interval covers."""
-    return MOST_MCSES * sqrt(NOMINAL_COVERAGE * (1 - NOMINAL_COVERAGE) / row["used"])
+    return MOST_MCSES * sqrt(confidence * (1 - confidence) / row["used"])
 
 
 def _by_verdict(rows: dict[str, Row], judge: Callable[[Row], str | None]) -> dict[str | None, dict[str, Row]]:
@@ -94,45 +117,66 @@ def _bias(rows: dict[str, Row], n: int) -> str:
     return f"At n = {n}, {'; '.join(clauses)}." if clauses else ""
 
 
-def _coverage(rows: dict[str, Row]) -> str:
-    clauses, judged = [], _by_verdict(rows, coverage_verdict)
+def _coverage(rows: dict[str, Row], confidence: float) -> str:
+    clauses, judged = [], _by_verdict(rows, partial(coverage_verdict, confidence=confidence))
     for verdict in (TOO_LOW, TOO_HIGH, NOMINAL):
         if named := [f"{label} ({percent(row['coverage'])})" for label, row in judged[verdict].items()]:
-            clauses.append(f"{verdict} for {listed(named)}")
+            opening = f"{verdict} {level(confidence)}" if verdict == NOMINAL else verdict
+            clauses.append(f"{opening} for {listed(named)}")
     if not clauses:
         return ""
-    sentence = f"The coverage of the 95% interval is {', and '.join(clauses)}."
-    margin = max(map(_coverage_margin, judged[NOMINAL].values()), default=0)
+    sentence = f"The coverage of the {level(confidence)} interval is {', and '.join(clauses)}."
+    margin = max((_coverage_margin(row, confidence) for row in judged[NOMINAL].values()), default=0)
     if margin > 0.05:
         sentence += (
-            f" With so few fits, a coverage as low as {NOMINAL_COVERAGE - margin:.0%} could go unseen."
+            f" With so few fits, a coverage as low as {max(0, confidence - margin):.0%} could go unseen."
         )
     return sentence
 
 
-def _rejection(rows: dict[str, Row], n: int, truth: float) -> str:
+def _lowest_mse(rows: dict[str, Row], differences: pd.DataFrame) -> str:
+    """The methods that the one with the lowest MSE clearly beats, on the same replicates."""
+    rivals = [
+        label for label in rows if label not in map(method_label, NO_RIVALS) and isfinite(rows[label]["mse"])
+    ]
+    best, beaten = min(rivals, key=lambda label: rows[label]["mse"], default=None), set()
+    for row in differences[differences["measure"] == "mse"].to_dict("records"):
+        pair = [method_label(row["method"]), method_label(row["against"])]
+        lower, higher = pair if row["difference"] < 0 else reversed(pair)
+        if lower == best and is_clear(row):
+            beaten.add(higher)
+    named = [label for label in rivals if label in beaten]
+    return f"On the same replicates, {best} has a lower MSE than {listed(named)}." if named else ""
+
+
+def _rejection(rows: dict[str, Row], n: int, effect: float) -> str:
+    """`effect` is the truth less the value of no effect."""
     rates = defaultdict(list)
     for label, row in rows.items():
         if not isnan(row["rejection"]):
             rates[percent(row["rejection"])].append(label)
     if not rates:
         return ""
-    name = "rejection rate" if isnan(truth) else "power" if truth else "type I error"
+    name = "rejection rate" if isnan(effect) else "power" if effect else "type I error"
     sentence = (
         f"The {name} at n = {n} is {'; '.join(f'{rate} for {listed(own)}' for rate, own in rates.items())}."
     )
     if name == "power" and any(
-        bias_verdict(row) == BIASED and row["bias"] * truth > 0 for row in rows.values()
+        bias_verdict(row) == BIASED and row["bias"] * effect > 0 for row in rows.values()
     ):
-        sentence += " A bias away from zero inflates the power."
+        sentence += " A bias away from no effect inflates the power."
     return sentence
 
 
 def _smaller_sizes(grid: Grid, t: int, at_largest: dict[str, Row]) -> Iterator[str]:
     """The faults that a method shows only below the largest size."""
-    faults = (
+    faults: tuple[tuple[Callable[[Row], str | None], str, str], ...] = (
         (bias_verdict, BIASED, "At smaller sizes there is also bias for"),
-        (coverage_verdict, TOO_LOW, "At smaller sizes the coverage is also too low for"),
+        (
+            partial(coverage_verdict, confidence=grid.confidence),
+            TOO_LOW,
+            "At smaller sizes the coverage is also too low for",
+        ),
     )
     for judge, fault, opening in faults:
         sizes = defaultdict(list)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from simstudy.model.arrays import Floats
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.report.methods import method_rank
 
 if TYPE_CHECKING:
@@ -32,21 +33,22 @@ class Grid:
     terms: list[str]
     columns: dict[str, Floats]
     partial: bool
+    confidence: float
 
     @classmethod
-    def of(cls, summary: pd.DataFrame) -> Grid:
+    def of(cls, summary: pd.DataFrame, confidence: float = CONFIDENCE) -> Grid:
         sizes = sorted(int(n) for n in summary["n"].unique())
         methods = sorted(summary["method"].unique(), key=method_rank)
         terms = list(summary["term"].unique())
         places = tuple(
-            [axis.index(key) for key in summary[name]]
+            [axis.index(key) for key in summary[name].tolist()]
             for name, axis in (("n", sizes), ("method", methods), ("term", terms))
         )
-        columns = {}
-        for name in summary.select_dtypes("number"):
-            columns[name] = np.full((len(sizes), len(methods), len(terms)), np.nan)
-            columns[name][places] = summary[name].to_numpy(dtype=float)
-        return cls(sizes, methods, terms, columns, bool(summary["partial"].any()))
+        numbers = summary.select_dtypes("number")
+        values = np.full((len(sizes), len(methods), len(terms), numbers.shape[1]), np.nan)
+        values[places] = numbers.to_numpy(dtype=float)
+        columns = dict(zip(numbers, np.moveaxis(values, -1, 0), strict=True))
+        return cls(sizes, methods, terms, columns, bool(summary["partial"].any()), confidence)
 
     def __getitem__(self, column: str) -> Floats:
         return self.columns[column]
@@ -63,4 +65,14 @@ class Grid:
     def only(self, terms: Sequence[str]) -> Grid:
         kept = [self.terms.index(term) for term in terms]
         columns = {name: values[:, :, kept] for name, values in self.columns.items()}
-        return Grid(self.sizes, self.methods, list(terms), columns, self.partial)
+        return replace(self, terms=list(terms), columns=columns)
+
+    def at(self, sizes: Sequence[int]) -> Grid:
+        kept = [self.sizes.index(n) for n in sizes]
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return replace(self, sizes=list(sizes), columns=columns)
+
+
+def evenly(items: Sequence[int], most: int) -> list[int]:
+    """At most so many of the items, the first and the last among them."""
+    return [items[i] for i in sorted({round(i) for i in np.linspace(0, len(items) - 1, most)})]

@@ -12,29 +12,28 @@ from simstudy.model.arrays import Floats
 if TYPE_CHECKING:
     from simstudy.report.runs.stored import Manifest, StoredFits
 
-QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 ZIP_INTERVALS = 200
 
 
 @dataclass(frozen=True)
 class Shapes:
-    """Both are keyed by size and method, and lack the pairs with nothing to show."""
+    """Both are keyed by size and method, and by term, and lack those with nothing to show."""
 
-    quantiles: dict[tuple[int, str], dict[str, Floats]] = field(default_factory=dict)  # per term
-    intervals: dict[tuple[int, str], Floats] = field(default_factory=dict)  # of the main term; see `ranked`
+    # The median, with the quartiles around it, and around those the limits that hold the confidence level.
+    quantiles: dict[tuple[int, str], dict[str, Floats]] = field(default_factory=dict)
+    intervals: dict[tuple[int, str, str], Floats] = field(default_factory=dict)  # see `ranked`
 
     def add(self, fits: StoredFits, manifest: Manifest) -> None:
-        usable = fits.usable
-        if not usable.any():
-            return
-        key = fits.n, fits.method
-        quantiles = np.quantile(fits.estimate[:, usable], QUANTILES, axis=1)
-        self.quantiles[key] = dict(zip(manifest.truth, quantiles.T, strict=True))
-        t = list(manifest.truth).index(manifest.main_term)
-        truth = manifest.truth[manifest.main_term]
-        intervals = np.column_stack([fits.lower[t, usable], fits.upper[t, usable]])
-        if not np.isnan(truth) and not np.isnan(intervals).any():
-            self.intervals[key] = ranked(intervals, truth)
+        tail = (1 - getattr(manifest, "confidence", 0.95)) / 2
+        quantiles = self.quantiles.setdefault((fits.n, fits.method), {})
+        for t, (term, truth) in enumerate(manifest.truth.items()):
+            estimates = fits.estimate[t, fits.usable & ~np.isnan(fits.estimate[t])]
+            if len(estimates):
+                quantiles[term] = np.quantile(estimates, [tail, 0.25, 0.5, 0.75, 1 - tail])
+            intervals = np.column_stack([fits.lower[t], fits.upper[t]])
+            intervals = intervals[fits.usable & ~np.isnan(intervals).any(axis=1)]
+            if len(intervals) and not np.isnan(truth):
+                self.intervals[fits.n, fits.method, term] = ranked(intervals, truth)
 
 
 def ranked(intervals: Floats, truth: float) -> Floats:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import floor, isfinite, isnan, log10
@@ -11,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simstudy.model.arrays import Floats
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.status import STATUSES, USABLE
 from simstudy.report.methods import method_label, method_rank
 from simstudy.report.runs.grid import PARTIAL, REFERENCE, Grid, partial_notes
-from simstudy.report.tabular import Cell, Column, Table
-from simstudy.simulation.measures import LABELS, NOMINAL_COVERAGE
+from simstudy.report.tabular import FLAG, Cell, Column, Table
+from simstudy.simulation.measures import LABELS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +27,8 @@ if TYPE_CHECKING:
 PAPER_MEASURES = ("mean", "abs_bias", "mse", "coverage")
 KEY_MEASURES = ("bias", "coverage", "rejection")
 ROW_MEASURES = ("bias", "mse", "coverage", "rejection")  # where each method has a row
-MOST_METHODS_ACROSS = 6  # in a terminal
+MOST_MCSES = 3  # three rather than two, because a report makes many such comparisons
+LEAST_FITS = 10  # for a verdict
 NO_VALUE = "-"
 CAUSES = {
     "empty_level": "a level of the response is absent from the fit",
@@ -34,12 +37,22 @@ CAUSES = {
     "not_converged": "the solver stopped short of a solution",
     "error": "the estimator raised an exception or gave no number",
 }
-BOUNDARY_NOTE = "boundary: only the missingness model runs to infinity, so the fit is kept."
+BOUNDARY_NOTE = "boundary: only the missingness model or a nuisance term is infinite, so the fit is kept."
 
-_IDEALS = {"abs_bias": 0.0, "mse": 0.0, "coverage": NOMINAL_COVERAGE}
+_RANKED = ("abs_bias", "mse", "coverage")  # the best method is shown in bold
 # Whole sees the deleted responses, and the hot deck exists only to explain a published column.
-_NEVER_BOLD = (REFERENCE, "mi_hotdeck")
-_IN_TERMS_UNITS = ("truth", "mean", "bias", "abs_bias", "median", "emp_se", "model_se", "mean_se")
+NO_RIVALS = (REFERENCE, "mi_hotdeck")
+_IN_TERMS_UNITS = (
+    "truth",
+    "mean",
+    "bias",
+    "abs_bias",
+    "median",
+    "emp_se",
+    "model_se",
+    "mean_se",
+    "mean_width",
+)
 _SQUARED = ("mse", "mean_variance", "median_variance")
 
 
@@ -61,12 +74,21 @@ def decimals_for(value: float, figures: int, at_least: int = 0) -> int:
     return max(at_least, figures - 1 - int(f"{value:.{figures - 1}e}".partition("e")[2]))
 
 
-def standard_error(mcse: float, figures: int = 2, most_decimals: int = 7) -> str:
-    return number(mcse, decimals_for(mcse, figures), most_decimals)
+def standard_error(mcse: float, figures: int = 2) -> str:
+    return number(mcse, decimals_for(mcse, figures))
 
 
 def percent(share: float) -> str:
     return NO_VALUE if isnan(share) else f"{share:.1%}"
+
+
+def level(share: float) -> str:
+    """A share that was chosen, such as a confidence level, with as many digits as it has."""
+    return f"{100 * share:.6g}%"
+
+
+def measure_label(measure: str, confidence: float) -> str:
+    return f"{level(confidence)} coverage" if measure == "coverage" else LABELS[measure]
 
 
 def listed(names: Iterable[str]) -> str:
@@ -74,68 +96,62 @@ def listed(names: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def performance(grid: Grid, measures: Sequence[str], title: str, terse: bool = False) -> Table:
-    """The paper's layout: a block per size, a row per term, and under each measure a column per method.
-
-    Each value has its MCSE in brackets. A `terse` table saves width: it has fewer digits, and the MCSEs are
-    reduced to one column of each row's largest. With many methods it is laid out `by_method`.
-    """
-    if terse and len(grid.methods) > MOST_METHODS_ACROSS:
-        return by_method(grid, KEY_MEASURES, title)
+def performance(grid: Grid, measures: Sequence[str], title: str) -> Table:
+    """The paper's layout: a block per size, a row per term, and under each measure a column per method."""
     columns = [Column("n", words=True), Column("Term", words=True), Column("Truth")]
     for measure in measures:
-        columns += [Column(method_label(method), LABELS[measure]) for method in grid.methods]
-        if terse and measure != "mean":  # the absolute bias beside it has the same MCSE
-            columns.append(Column("MCSE", LABELS[measure]))
+        columns += [
+            Column(method_label(each), measure_label(measure, grid.confidence)) for each in grid.methods
+        ]
     blocks = [
         [
-            [Cell("" if t else str(n)), Cell(term), *_performance_cells(grid, measures, s, t, terse)]
+            [Cell("" if t else str(n)), Cell(term), *_performance_cells(grid, measures, s, t)]
             for t, term in enumerate(grid.terms)
         ]
         for s, n in enumerate(grid.sizes)
     ]
-    return Table(title, columns, blocks, _performance_notes(grid, measures, terse))
+    notes = partial_notes([grid.partial])
+    compared = [method_label(method) for method in grid.methods if method not in NO_RIVALS]
+    if len(compared) > 1 and set(measures) & set(_RANKED):
+        notes.append(f"The best of {listed(compared)} is in bold, however small its lead.")
+    return Table(title, columns, blocks, notes + _caveats(grid, blocks, 3))
 
 
 def by_method(grid: Grid, measures: Sequence[str], title: str) -> Table:
     """The same numbers with a row per term and method, which is narrow however many methods there are."""
     columns = [Column(label, words=True) for label in ("n", "Term", "Method")]
-    columns += [Column(label) for label in ("Truth", "Used", *(LABELS[measure] for measure in measures))]
+    columns += map(Column, ("Truth", "Used", *(measure_label(each, grid.confidence) for each in measures)))
     blocks: list[list[list[Cell]]] = [[] for _ in grid.sizes]
     for (s, n), (t, term) in product(enumerate(grid.sizes), enumerate(grid.terms)):
-        truth, *cells = _performance_cells(grid, measures, s, t, terse=False)
-        for m, method in enumerate(grid.methods):
-            names = ["" if t or m else str(n), "" if m else term, method_label(method)]
+        truth, *cells = _performance_cells(grid, measures, s, t)
+        for row, m in enumerate(np.flatnonzero(~np.isnan(grid["used"][s, :, t]))):
+            names = ["" if blocks[s] else str(n), "" if row else term, method_label(grid.methods[m])]
             used = Cell(number(grid["used"][s, m, t], 0))
             own = [replace(cell, bold=False) for cell in cells[m :: len(grid.methods)]]
-            blocks[s].append([*map(Cell, names), Cell("") if m else truth, used, *own])
-    notes = [
-        *partial_notes([grid.partial]),
-        "Monte Carlo standard errors in brackets.",
-        *_caveats(grid, measures),
-    ]
-    return Table(title, columns, blocks, notes, stubs=3)
+            blocks[s].append([*map(Cell, names), Cell("") if row else truth, used, *own])
+    notes = [*partial_notes([grid.partial]), "Monte Carlo standard errors are in brackets."]
+    return Table(title, columns, list(filter(None, blocks)), notes + _caveats(grid, blocks, 5), stubs=3)
 
 
-def _performance_cells(grid: Grid, measures: Sequence[str], s: int, t: int, terse: bool) -> list[Cell]:
-    truth = grid.truth[t]
-    most = 4 if terse else 7
+def _performance_cells(grid: Grid, measures: Sequence[str], s: int, t: int) -> list[Cell]:
+    """The truth, and then each measure of each method, with its Monte Carlo standard error aside."""
+    truth = float(np.fmax.reduce(grid["truth"][:, :, t], axis=None))
     # The paper's three decimals, and more for a term whose units make its coefficient small.
     scale = np.fmax(abs(truth), np.fmin.reduce(grid["emp_se"][:, :, t], axis=None))
-    in_own_units = decimals_for(scale, 1 if terse else 2, at_least=3)
-    cells = [Cell(number(truth, in_own_units, most))]
+    in_own_units = decimals_for(scale, 2, at_least=3)
+    used = grid["used"][s, :, t]
+    # A method that does not give this term, or only tests it, has empty cells rather than dashes.
+    estimates = (used == 0) | ~np.isnan(grid["mean"][s, :, t])
+    cells = [Cell(number(truth, in_own_units))]
     for measure in measures:
-        values, errors = grid[measure][s, :, t], grid[f"{measure}_mcse"][s, :, t]
-        texts = [number(value, _decimals(measure, value, in_own_units), most) for value in values]
-        if terse:
-            cells += map(Cell, texts)
-            cells += [] if measure == "mean" else [Cell(standard_error(np.fmax.reduce(errors), 1, most))]
-            continue
-        best = _best(measure, grid.methods, texts, grid["used"][s, :, t])
-        cells += [
-            Cell(text, "" if text == NO_VALUE else standard_error(mcse), bold=method in best)
-            for method, text, mcse in zip(grid.methods, texts, errors, strict=True)
-        ]
+        values, errors = grid[measure][s, :, t].tolist(), grid[f"{measure}_mcse"][s, :, t].tolist()
+        texts = [number(value, _decimals(measure, value, in_own_units)) for value in values]
+        best = _best(measure, grid, texts, used)
+        for method, text, mcse, is_given in zip(grid.methods, texts, errors, estimates, strict=True):
+            if text == NO_VALUE:
+                cells.append(Cell(NO_VALUE if is_given else ""))
+            else:
+                cells.append(Cell(text, standard_error(mcse), bold=method in best))
     return cells
 
 
@@ -147,52 +163,85 @@ def _decimals(measure: str, value: float, in_own_units: int) -> int:
     return in_own_units if measure in _IN_TERMS_UNITS else 3
 
 
-def _best(measure: str, methods: list[str], texts: list[str], used: Floats) -> list[str]:
+def _best(measure: str, grid: Grid, texts: list[str], used: Floats) -> list[str]:
     """Judged on the digits shown, so that equal numbers are equally bold."""
-    if measure not in _IDEALS:
+    if measure not in _RANKED:
         return []
+    ideal = grid.confidence if measure == "coverage" else 0.0
     distances = {
-        method: float(f"{abs(float(text) - _IDEALS[measure]):.9g}")
-        for method, text, count in zip(methods, texts, used, strict=True)
-        if method not in _NEVER_BOLD and text != NO_VALUE and count > 1
+        method: float(f"{abs(float(text) - ideal):.9g}")
+        for method, text, count in zip(grid.methods, texts, used, strict=True)
+        if method not in NO_RIVALS and text != NO_VALUE and count > 1
     }
     least = min(distances.values()) if len(distances) > 1 else None
     return [method for method, distance in distances.items() if distance == least]
 
 
-def _performance_notes(grid: Grid, measures: Sequence[str], terse: bool) -> list[str]:
-    notes = partial_notes([grid.partial])
-    compared = [method_label(method) for method in grid.methods if method not in _NEVER_BOLD]
-    if terse:
-        notes.append("MCSE: the row's largest Monte Carlo standard error. A mean has that of its bias.")
-    elif len(compared) > 1 and set(measures) & set(_IDEALS):
-        notes.append(f"The best of {listed(compared)} is in bold, however small its lead.")
-    return notes + _caveats(grid, measures)
-
-
-def _caveats(grid: Grid, measures: Sequence[str]) -> list[str]:
-    notes = []
+def _caveats(grid: Grid, blocks: list[list[list[Cell]]], first_measure: int) -> list[str]:
+    notes, cells = [], [cell for block in blocks for row in block for cell in row[first_measure:]]
     if "mi_hotdeck" in grid.methods:
         notes.append("MI hot deck is there to explain the paper's MI column, not to be used.")
-    if any(np.isnan(grid[f"{measure}_mcse"]).any() for measure in measures):
+    if any(NO_VALUE in (cell.text, cell.aside) for cell in cells):
         notes.append("A dash: too few usable fits, or a measure that is not defined for the term or method.")
+    if not all(cell.text for cell in cells):
+        notes.append("An empty cell: the method does not give that result.")
     return notes
 
 
-def effects(summary: pd.DataFrame, terse: bool = False) -> list[Table]:
-    """The marginal effects' performance; no table if the run has none."""
+def effects(summary: pd.DataFrame, confidence: float = CONFIDENCE, across: bool = True) -> list[Table]:
+    """The marginal effects' performance, with the methods across or down; no table if the run has none."""
     if summary.empty:
         return []
-    table = performance(Grid.of(summary), KEY_MEASURES, "Marginal effects", terse)
+    layout = performance if across else by_method
+    table = layout(Grid.of(summary, confidence), KEY_MEASURES, "Marginal effects")
     note = (
-        "Each effect compares an arm with the reference arm. The rejection rate is the share of intervals "
-        "that exclude the value of no effect: 0.5 for a win probability, 1 for win odds, 0 for a difference."
+        "Each effect compares an arm with the reference arm. The rejection rate tests no effect, which is "
+        "0.5 for a win probability, 1 for win odds and 0 for a difference."
     )
     lost = (summary["reps"] - summary["used"]).groupby([summary["method"], summary["n"]]).max()
     counts = [f"{method_label(m)} {count:,}" for m, count in lost.groupby("method").sum().items() if count]
     if counts:
         note += f" Fits with no effects, left out: {', '.join(counts)}."
     return [replace(table, notes=[*table.notes, note])]
+
+
+def differences(rows: pd.DataFrame, title: str, confidence: float) -> Table:
+    """A block per size and term, with a row per pair of methods."""
+    columns = [Column(label, words=True) for label in ("n", "Term", "Methods")]
+    columns += map(Column, ("Pairs", *(measure_label(measure, confidence) for measure in ROW_MEASURES)))
+    found: dict[tuple[int, str], dict[str, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
+    for row in rows.to_dict("records"):
+        pair = f"{method_label(row['method'])} − {method_label(row['against'])}"
+        found[row["n"], row["term"]][pair][row["measure"]] = row
+    blocks = [
+        [
+            [Cell("" if r else str(n)), Cell("" if r else term), Cell(pair)]
+            + [Cell(f"{max(row['pairs'] for row in own.values()):,}")]
+            + [_difference(own.get(measure)) for measure in ROW_MEASURES]
+            for r, (pair, own) in enumerate(pairs.items())
+        ]
+        for (n, term), pairs in found.items()
+    ]
+    note = (
+        "Each difference is over the replicates in which both methods have a usable fit, with its paired "
+        f"Monte Carlo standard error in brackets. {FLAG} It exceeds {MOST_MCSES} of those errors. "
+        "differences.csv has every term."
+    )
+    return Table(title, columns, blocks, [note], stubs=3)
+
+
+def is_clear(difference: Mapping[Any, Any]) -> bool:
+    """Whether a row of differences.csv shows more than Monte Carlo error."""
+    return (
+        difference["pairs"] >= LEAST_FITS and abs(difference["difference"]) > MOST_MCSES * difference["mcse"]
+    )
+
+
+def _difference(row: Mapping[Any, Any] | None) -> Cell:
+    if row is None or isnan(row["difference"]):
+        return Cell("")
+    text = number(row["difference"], decimals_for(row["mcse"], 1, at_least=3))
+    return Cell(text, standard_error(row["mcse"]), flagged=is_clear(row))
 
 
 def arms(manifest: Manifest) -> list[Table]:
@@ -215,9 +264,9 @@ def implied_table(implied: dict[str, Any], response: str, title: str = "What the
 
 def apart(table: Table) -> list[Table]:
     """The values as the paper lays them out, and their MCSEs in a second table of the same shape."""
-    values = [[[replace(cell, aside="") for cell in row] for row in block] for block in table.blocks]
+    values = [[[Cell(cell.text, bold=cell.bold) for cell in row] for row in block] for block in table.blocks]
     errors = [
-        [row[:3] + [Cell(cell.aside or NO_VALUE) for cell in row[3:]] for row in block]
+        [row[:3] + [Cell(cell.aside or (cell.text and NO_VALUE)) for cell in row[3:]] for row in block]
         for block in table.blocks
     ]
     partial = [note for note in table.notes if note == PARTIAL]
@@ -227,40 +276,38 @@ def apart(table: Table) -> list[Table]:
     ]
 
 
-def fits(failures: pd.DataFrame, title: str = "Fits used and left out", terse: bool = False) -> Table:
-    """A block per method and a row per size. A `terse` table has totals, and no rows of zeros."""
+def fits(failures: pd.DataFrame, title: str = "Fits used and left out", timed: bool = False) -> Table:
+    """A block per method and a row per size. Times are left out by default, because they do not repeat."""
     causes = [status for status in STATUSES if status not in USABLE and failures[status].any()]
     counted = ["reps", "used", "boundary", "left_out", *causes]
     columns = [Column("Method", words=True), Column("n", words=True), Column("Fits")]
     columns += [Column("all", "Used"), Column("boundary", "Used"), Column("all", "Left out")]
     columns += [Column(cause, "Left out") for cause in causes]
-    blocks = []
-    records = failures.to_dict("records")
-    for method in sorted(failures["method"].unique(), key=method_rank):
-        rows = [(str(row["n"]), row) for row in records if row["method"] == method]
-        if terse and len(rows) > 1:
-            total = {name: sum(row[name] for _, row in rows) for name in counted}
-            rows = [("all", total), *((n, row) for n, row in rows if row["left_out"] or row["boundary"])]
-        blocks.append(
-            [
-                [Cell("" if r else method_label(method)), Cell(n), *(Cell(f"{row[c]:,}") for c in counted)]
-                for r, (n, row) in enumerate(rows)
-            ]
-        )
+    columns += [Column("Seconds per fit")] * timed
+    blocks: dict[str, list[list[Cell]]] = defaultdict(list)
+    for row in sorted(failures.to_dict("records"), key=lambda row: method_rank(row["method"])):
+        block = blocks[row["method"]]
+        cells = [Cell("" if block else method_label(row["method"])), Cell(str(row["n"]))]
+        cells += [Cell(f"{row[name]:,}") for name in counted]
+        block.append(cells + ([Cell(standard_error(row["seconds_per_fit"]))] if timed else []))
     notes = partial_notes(failures["partial"]) + [f"{cause}: {CAUSES[cause]}." for cause in causes]
     if failures["boundary"].any():
         notes.append(BOUNDARY_NOTE)
-    return Table(title, columns, blocks, notes)
+    return Table(title, columns, list(blocks.values()), notes)
 
 
-def nonignorable_test(missingness: pd.DataFrame, response: str) -> list[Table]:
+def nonignorable_test(
+    missingness: pd.DataFrame, response: str, confidence: float = CONFIDENCE
+) -> list[Table]:
     """The test of the response's coefficient; no table if no method estimated it."""
     rows = missingness[missingness["term"] == response]
     if rows.empty:
         return []
     columns = [Column("Method", words=True), Column("n", words=True)]
     columns += [Column(label, "Fits") for label in ("all", "boundary", "with a test")]
-    columns += [Column(label, "Coefficient") for label in ("truth", "median", "95% coverage")]
+    columns += [
+        Column(label, "Coefficient") for label in ("truth", "median", measure_label("coverage", confidence))
+    ]
     columns += [Column(label, "Rejects") for label in ("of all fits", "of those with a test")]
     blocks = [
         [
@@ -274,10 +321,11 @@ def nonignorable_test(missingness: pd.DataFrame, response: str) -> list[Table]:
     ]
     notes = [
         *partial_notes(rows["partial"]),
-        f"A fit rejects when its 95% interval for the coefficient of {response} in the missingness model "
-        "excludes 0. That is Wald's interval for EM and Firth, the likelihood ratio's for Profile, and the "
-        "posterior's for Bayes. A failed fit, a sample with nothing missing, and a boundary fit of EM or "
-        "Firth give no test: among all fits they count as not rejecting. MCSEs are in brackets.",
+        f"A fit rejects when its {level(confidence)} interval for the coefficient of {response} in the "
+        "missingness model excludes 0. That is Wald's interval for EM and Firth, the likelihood ratio's for "
+        "Profile, and the posterior's for Bayes. A failed fit, a sample with nothing missing, and a boundary "
+        "fit of EM or Firth give no test: among all fits they count as not rejecting. Monte Carlo standard "
+        "errors are in brackets.",
     ]
     return [Table("Test for nonignorable missingness", columns, blocks, notes)]
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
+from simstudy.estimators.catalogue import METHODS
 from simstudy.remarks import counted
+from simstudy.report.document import Text
 from simstudy.report.methods import method_label, method_rank
-from simstudy.report.runs.tables import CAUSES, percent
+from simstudy.report.runs.tables import CAUSES, level, listed, percent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +24,8 @@ def heading(run: RunSummary) -> str:
 
 def extent(run: RunSummary) -> str:
     seed = run.manifest.settings["seed"]
-    return f"{replicates(run.failures)} per size, seed {seed}. {missing_rate(run.summary)}"
+    rates = missing_rate(run.summary if len(run.summary) else run.effects)
+    return f"{replicates(run.failures)} per size, seed {seed}. {rates}"
 
 
 def replicates(failures: pd.DataFrame) -> str:
@@ -30,12 +34,10 @@ def replicates(failures: pd.DataFrame) -> str:
 
 
 def missing_rate(summary: pd.DataFrame) -> str:
-    """The realised share of missing responses at each size."""
-    fullest = summary.sort_values("reps", kind="stable").groupby("n").tail(1).sort_values("n")
-    rates = [
-        f"{percent(rate)} at n = {n}" for n, rate in zip(fullest["n"], fullest["missing_rate"], strict=True)
-    ]
-    return f"Responses missing: {', '.join(rates)}."
+    """The realised share of missing responses at each size, from the method with the most replicates."""
+    rows = zip(*(summary[name].tolist() for name in ("n", "reps", "missing_rate")), strict=True)
+    rates = {n: rate for n, _, rate in sorted(rows, key=lambda row: row[:2])}
+    return f"Responses missing: {', '.join(f'{percent(rate)} at n = {n}' for n, rate in rates.items())}."
 
 
 def left_out(failures: pd.DataFrame) -> str:
@@ -50,3 +52,58 @@ def left_out(failures: pd.DataFrame) -> str:
     ]
     kept = f" Boundary fits kept: {totals['boundary'].sum():,}." if totals["boundary"].any() else ""
     return (f"Fits left out: {'; '.join(counts)}." if counts else "No fit was left out.") + kept
+
+
+def proportional_odds(run: RunSummary) -> list[str]:
+    """Which methods' marginal effects rest on proportional odds."""
+    recorded = run.manifest.settings.get("estimators") or {}
+    labels = sorted(run.effects["method"].unique(), key=method_rank)
+    assuming = [
+        method_label(each) for each in labels if _assumes_proportional_odds(each, recorded.get(each, {}))
+    ]
+    notes = [rest_on_proportional_odds(f"The marginal effects of {listed(assuming)}")] if assuming else []
+    with_coefficients = set(labels) & set(run.summary["method"])
+    if any(recorded.get(label, {}).get("_target_") for label in with_coefficients):
+        notes.append(
+            "Effects that simstudy derives from your estimator's coefficients rest on proportional odds."
+        )
+    return notes
+
+
+def rest_on_proportional_odds(effects: str) -> str:
+    return f"{effects} rest on proportional odds, and can be biased where the odds are not proportional."
+
+
+def _assumes_proportional_odds(label: str, record: Mapping[str, Any]) -> bool:
+    name = record.get("method", label)
+    if record.get("_target_") or name not in METHODS:
+        return False
+    # A stored run may hold the first version of mi_ordinal, whose effects did.
+    return METHODS[name].effects_assume_proportional_odds or (name, record.get("version")) == (
+        "mi_ordinal",
+        1,
+    )
+
+
+def versions(run: RunSummary) -> str:
+    return f"Made with {', '.join(f'{name} {version}' for name, version in run.manifest.versions.items())}."
+
+
+def definitions(confidence: float) -> list[Text]:
+    source = (
+        "The measures follow Morris, White and Crowther (2019), Statistics in Medicine 38, 2074–2102. "
+        "Relative measures are proportions, not percentages. Brackets hold Monte Carlo standard errors."
+    )
+    items = [
+        "Bias: mean − truth. Relative bias: bias / truth. MSE: the mean of (estimate − truth)².",
+        "Empirical SE: the standard deviation of the estimates. Model SE: the root of the mean estimated "
+        "variance. Mean SE: the mean of the standard errors.",
+        "Relative error of the model SE: model SE / empirical SE − 1.",
+        f"Coverage: the share of {level(confidence)} intervals that hold the truth. Bias-eliminated "
+        "coverage: the share that hold the mean estimate. Mean width: upper − lower limit, on average.",
+        "Rejection rate: the share of intervals that exclude no effect or, for a method that gives a p-value "
+        f"alone, the share of p-values under {1 - confidence:.6g}.",
+        "Precision relative to Whole: Whole's variance / the method's variance − 1, over the replicates "
+        "where both have a usable fit. Whole is the fit to all responses, before any is deleted.",
+    ]
+    return [Text(source), *(Text(item, "item") for item in items)]
