@@ -1,6 +1,19 @@
 """The built-in methods by name, in the order of every table. Importing this module loads no compiler."""
 
-from simstudy.estimators import bayes, cc, em, firth, mi, mi_forest, mi_hotdeck, mi_ordinal, profile, whole
+from simstudy.estimators import (
+    adjusted,
+    bayes,
+    cc,
+    em,
+    firth,
+    flexible,
+    mi,
+    mi_forest,
+    mi_hotdeck,
+    mi_ordinal,
+    profile,
+    whole,
+)
 
 METHODS = {
     method.name: method
@@ -15,6 +28,8 @@ METHODS = {
         profile.METHOD,
         bayes.METHOD,
         mi_ordinal.METHOD,
+        adjusted.METHOD,
+        flexible.METHOD,
     )
 }
 

@@ -172,7 +172,9 @@ class Method:
     for_trials: bool = True  # False if it is for simulations only
     models_missingness: bool = False  # its fits hold the missingness model's parameters too
     uses_path: bool = False  # it rests on the path over α_y
+    uses_working_model: bool = False  # it rests on the multinomial model of the completers
     uses_arms: bool = False  # it reads `Sample.arms`
+    uses_visits: bool = False  # it reads `Sample.earlier` and `Sample.events`
     maximises_likelihood: bool = False  # with no penalty, and with Wald's intervals
     penalised: bool = False  # its estimates stay finite under separation
     description: str = ""  # for a trial's report, where it follows the label
@@ -185,6 +187,10 @@ class Method:
     # The user's options as they apply to a trial's sample, whose levels may be reversed. It raises a
     # SettingsError if they do not suit the sample.
     options_for: Callable[[Options, Sample, bool], Options] = lambda options, sample, is_reversed: options
+    # The options as given, with the worst end of the scale, "highest" or "lowest", added where they need it.
+    with_worst: Callable[[Options, str], Options] = lambda given, end: given
+    # From the options and a reason for leaving, or None, to that reason's strategy and delta.
+    event_handling: Callable[[Options, str | None], tuple[str, float]] | None = None
     # What the user's options assume, as sentences that follow the method's name.
     describe_options: Callable[[Options, Wording], list[str]] = lambda options, wording: []
     # The tipping map over its deltas, if it has one. `has_delta_map` tells whether these options allow it.

@@ -22,6 +22,8 @@ from simstudy.model.sample import CheckedSamples, Sample, Samples, Streams, chec
 MAX_IMPUTED_VALUES = 4_000_000
 # Paths held at once. Their arrays are many times the size of a small sample, and should stay in the cache.
 MAX_PATHS = 64
+# Subjects times levels at once in the working model, whose arrays should stay in the cache too.
+MAX_WORKING_VALUES = 40_000
 
 
 def _declared(name: str) -> Method:
@@ -96,6 +98,8 @@ def _parts(
 def _is_too_large(method: Method, samples: CheckedSamples, options: dict[str, Any]) -> bool:
     if method.uses_path:
         return len(samples) > MAX_PATHS
+    if method.uses_working_model:
+        return len(samples) > 1 and samples.y.size * samples.levels > MAX_WORKING_VALUES
     return len(samples) > 1 and samples.y.size * options.get("imputations", 1) > MAX_IMPUTED_VALUES
 
 

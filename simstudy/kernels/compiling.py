@@ -163,7 +163,8 @@ class EntryPoint:
 
     def _load_through(self, folder: Path | None) -> None:
         with _numba_setting("CACHE_DIR", str(folder or "")), _numba_setting("DISABLE_JIT", 0):
-            dispatcher = numba.njit(cache=folder is not None, error_model="numpy")(self._function)
+            # Without the interpreter's lock, another thread can show progress and answer Ctrl-C.
+            dispatcher = numba.njit(cache=folder is not None, error_model="numpy", nogil=True)(self._function)
         # The loops are vector code already, and the attempt would add half to the time of compiling.
         with _numba_setting("LOOP_VECTORIZE", 0), _numba_setting("DISABLE_JIT", 0):
             try:

@@ -33,6 +33,7 @@ from simstudy.kernels.workspace import (
     load_offsets,
     load_responses,
     load_subjects,
+    load_weights,
     new_rows,
     new_state,
     new_terms,
@@ -126,6 +127,7 @@ def _fit(
     cold: bool,
     em_steps: int,
     accelerate: bool,
+    show_all: bool,
     results: SolverOutput,
     i: int,
 ) -> None:
@@ -148,7 +150,7 @@ def _fit(
         status = EMPTY_LEVEL
     else:
         status = judge(rows, state, size) if converged else NOT_CONVERGED
-    report(rows, state, size, status, results, i)
+    report(rows, state, size, status, show_all, results, i)
     if state.jeffreys_weight:
         loglik = log_likelihood(rows, terms, state, Objective.OBSERVED if joint else Objective.OUTCOME)
     results.loglik[i], results.iterations[i] = loglik, iterations
@@ -159,11 +161,12 @@ def _fit(
 
 
 @entry_point(
-    reads(int16, 3), int64, reads(float64, 3), reads(float64, 3), reads(float64, 2), reads(float64, 2),
-    reads(boolean, 1), float64, reads(float64, 1), int64, boolean, RESULTS,
+    reads(int16, 3), reads(float64, 3), int64, reads(float64, 3), reads(float64, 3), reads(float64, 2),
+    reads(float64, 2), reads(boolean, 1), float64, reads(float64, 1), int64, boolean, RESULTS,
 )  # fmt: skip
 def fit_samples(
     y: Ints,
+    weights: Floats,
     levels: int,
     x: Floats,
     z: Floats,
@@ -179,8 +182,10 @@ def fit_samples(
     """Fit y[sample, version]: the joint model if `fixed` is long enough for it, else the completers.
 
     The versions of a sample are its imputations. They share its design, and each starts from the last.
+    weights[sample, level, subject] take the place of the responses, unless they have no levels.
     """
     samples, versions, n = y.shape
+    weighted = weights.shape[1] > 0
     rows = new_rows(n, levels, x.shape[1], len(fixed))
     terms, state = new_terms(levels, len(fixed)), new_state(fixed, jeffreys_weight, precision)
     for sample in range(samples):
@@ -192,12 +197,13 @@ def fit_samples(
         for version in range(versions):
             i = sample * versions + version
             load_responses(rows, y[sample, version])
+            load_weights(rows, weights[sample])
             # EM is tried even then, because the missing responses may hold the level.
             if rows.counts[COMPLETERS] == rows.counts[SUBJECTS] and has_empty_level(rows):
                 results.status[i] = EMPTY_LEVEL
-            elif loaded != OK:
+            elif loaded != OK and not (weighted and loaded == SINGULAR):
                 results.status[i] = loaded
             else:
                 if version == 0 or results.status[i - 1] > BOUNDARY:
                     set_start(rows, state, start)
-                _fit(rows, terms, state, cold, em_steps, accelerate, results, i)
+                _fit(rows, terms, state, cold, em_steps, accelerate, weighted, results, i)

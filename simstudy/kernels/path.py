@@ -198,18 +198,20 @@ def solve_limits(
     """Find how far each parameter can go, at the α_y of its start, before the likelihood is at the cutoff.
 
     Each step goes to the limit of the local quadratic approximation (Venzon and Moolgavkar, 1988).
-    limits[sample, parameter, side] is left as it is where the steps do not converge.
+    limits[sample, parameter, side] is left as it is where the cutoff is NaN or the steps do not converge.
     """
     rows = new_rows(y.shape[1], levels, x.shape[1], len(fixed))
     terms, state = new_terms(levels, len(fixed)), new_state(fixed, 0.0, no_prior)
     column = state.previous
     for i in range(len(y)):
-        if math.isnan(cutoffs[i, 0, 0]) or load_sample(rows, state, y[i], x[i], z[i]) != OK:
+        if math.isnan(starts[i, 0, 0, 0]) or load_sample(rows, state, y[i], x[i], z[i]) != OK:
             continue
         load_responses(rows, y[i])
         objective, size = _objective(rows), _size(rows, state)
         for k in range(rows.outcome_size):
             for side in range(2):
+                if math.isnan(cutoffs[i, k, side]):
+                    continue
                 set_start(rows, state, starts[i, k, side])
                 for _ in range(MAX_LIMIT_STEPS):
                     loglik = log_likelihood(rows, terms, state, objective)

@@ -76,7 +76,9 @@ def judge(rows: Rows, state: State, size: int) -> int:
 
 
 @kernel
-def report(rows: Rows, state: State, size: int, status: int, results: SolverOutput, i: int) -> None:
+def report(
+    rows: Rows, state: State, size: int, status: int, show_all: bool, results: SolverOutput, i: int
+) -> None:
     """Write row i of the results, for a fit of the first `size` parameters."""
     transform, product = rows.transform, state.factor
     results.status[i], results.largest_gradient[i] = status, 0.0
@@ -89,7 +91,7 @@ def report(rows: Rows, state: State, size: int, status: int, results: SolverOutp
         results.stopped_at[i, k] = value
     if status != OK and status != BOUNDARY and status != SEPARATION:
         return
-    shown = size if status == OK else rows.outcome_size if status == BOUNDARY else 0
+    shown = size if status == OK or show_all else rows.outcome_size if status == BOUNDARY else 0
     for k in range(size):
         for m in range(size):
             value = 0.0

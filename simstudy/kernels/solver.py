@@ -30,6 +30,7 @@ def maximise(
     samples: CheckedSamples,
     responses: NDArray[np.integer] | None = None,
     *,
+    weights: Floats | None = None,
     joint: bool = False,
     start: ArrayLike | None = None,
     fixed: Mapping[int, float | Floats] | None = None,
@@ -44,6 +45,9 @@ def maximise(
     ----------
     responses
         [sample, version, subject], in place of the samples' own, as after imputation. Each version is fitted.
+    weights
+        [sample, level, subject], which spread everybody over the levels in place of the responses. The
+        covariance is then given even if a coefficient diverges or is collinear, with a huge variance for it.
     start, fixed
         Starting values, and the values of fixed parameters by position. Both may differ between samples.
     offsets
@@ -64,12 +68,16 @@ def maximise(
     if is_fixed[blocks.intercepts].any():
         raise SettingsError("An intercept cannot be held fixed.")
 
+    if weights is None:
+        weights = np.empty((len(samples), 0, 0))
+    else:
+        responses = np.zeros_like(samples.y[:, None])
     responses = samples.y[:, None] if responses is None else responses.astype(np.int16, copy=False)
     offsets = np.broadcast_to(np.asarray(offsets, float), samples.y.shape)
     precision, jeffreys_weight = penalty or Penalty(np.zeros(size))
     output = new_output(responses.shape[0] * responses.shape[1], size)
     fit_samples(
-        responses, samples.levels, samples.x, samples.z, offsets, starts, is_fixed,
+        responses, weights, samples.levels, samples.x, samples.z, offsets, starts, is_fixed,
         jeffreys_weight, precision, em_steps, accelerate, output,
     )  # fmt: skip
     if is_fixed.any():  # exactly the value asked for, not its round trip through the scaling

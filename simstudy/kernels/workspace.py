@@ -197,6 +197,14 @@ def load_responses(rows: Rows, y: Ints) -> None:
 
 
 @kernel
+def load_weights(rows: Rows, weights: Floats) -> None:
+    """Spread every subject over the levels by weights[level, subject], in place of a response."""
+    for level in range(len(weights)):
+        for row in range(rows.counts[SUBJECTS]):
+            set_row(rows.weights, row, level, weights[level, rows.order[row]])
+
+
+@kernel
 def load_offsets(rows: Rows, offsets: Floats) -> None:
     for row in range(rows.counts[SUBJECTS]):
         set_row(rows.offset, row, 0, offsets[rows.order[row]])

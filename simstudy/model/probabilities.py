@@ -29,6 +29,21 @@ def log_level_probabilities(intercepts: Floats, linear: Floats) -> Floats:
         return log_expit(t[..., :-1]) + log_expit(-t[..., 1:]) + np.log(-np.expm1(np.diff(bounds)))
 
 
+def level_scores(intercepts: Floats, linear: Floats) -> tuple[Floats, Floats, Floats]:
+    """The derivatives of ln P(y = j), from intercepts[sample, cut] and linear[sample, subject].
+
+    Returns [sample, cut, subject] the derivatives by a cut's intercept, for the level above it and for the
+    level below it, and [sample, level, subject] the derivative by x·β.
+    """
+    at_least = 1 / (1 + np.exp(np.minimum(-intercepts[:, :, None] - linear[:, None], 700)))
+    by_gap = np.zeros((len(intercepts), intercepts.shape[1] + 1, 1))  # the end levels have no gap
+    by_gap[:, 1:-1, 0] = 1 / np.expm1(-np.diff(intercepts))
+    by_linear = np.zeros((*by_gap.shape[:2], linear.shape[1]))
+    by_linear[:, 1:] = 1 - at_least
+    by_linear[:, :-1] -= at_least
+    return 1 - at_least + by_gap[:, 1:], -at_least - by_gap[:, :-1], by_linear
+
+
 def drawn_levels(intercepts: Iterable[float], linear: Floats, noise: Floats) -> Ints:
     """The responses that standard logistic noise gives under the outcome model."""
     latent = noise - linear
