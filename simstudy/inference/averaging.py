@@ -26,7 +26,6 @@ WALK_TOLERANCE, TOLERANCE = 0.1, 1e-2  # of the Newton decrement, before the las
 NODES = np.array([-3.0, -1.9, -0.9, 0.0, 0.9, 1.9, 3.0])  # the quantiles, as normal scores
 # With more subjects the posterior can be much narrower than the walk's steps, and is located once more.
 MANY_SUBJECTS = 5000
-VOLUME = 0
 
 
 @dataclass(frozen=True)
@@ -77,22 +76,11 @@ def _sorted(knots: Sequence[Knot], *fields: Sequence[Floats]) -> list[Floats]:
 
 def _posterior(knots: Sequence[Knot], mean: float, sd: float) -> tuple[Floats, Floats]:
     """[sample, point] spans and their weights. The grid closes in on the posterior twice."""
-    spans, heights, slopes, volumes = _sorted(
-        knots,
-        [k.maximum.value for k in knots],
-        [k.slope for k in knots],
-        [np.linalg.slogdet(k.maximum.information)[1] for k in knots]
-        if VOLUME
-        else [k.slope * 0 for k in knots],
-    )
+    spans, heights, slopes = _sorted(knots, [k.maximum.value for k in knots], [k.slope for k in knots])
     lowest, highest, rows = spans[:, 0], spans[:, -1], np.arange(len(spans))
     for _ in range(3):
         points = lowest[:, None] + (highest - lowest)[:, None] * np.linspace(0, 1, GRID_POINTS)
-        log_density = (
-            Grid(spans, points).cubic(heights, slopes)
-            - ((points - mean) / sd) ** 2 / 2
-            - Grid(spans, points).linear(volumes) / 2
-        )
+        log_density = Grid(spans, points).cubic(heights, slopes) - ((points - mean) / sd) ** 2 / 2
         log_density -= log_density.max(axis=1, keepdims=True)
         kept = log_density > -NEGLIGIBLE
         lowest = points[rows, np.maximum(kept.argmax(axis=1) - 1, 0)]

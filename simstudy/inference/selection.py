@@ -36,7 +36,6 @@ from simstudy.model.sample import MISSING, Samples
 # Of normal priors on the missingness model's coefficients, for standardised columns.
 INTERCEPT_SD, SLOPE_SD, CURVATURE_SD = 100.0, 3.0, 0.15
 MOST_STANDARD_DEVIATIONS = 3.0  # a covariate is cut off here before it is squared
-VARIANT = {"index", "squares"}
 
 
 class _Probabilities(NamedTuple):
@@ -165,10 +164,5 @@ def _curved_terms(samples: Samples, design: Design, theta: Floats, linear: Float
     score, continuous = (
         np.clip(v, -MOST_STANDARD_DEVIATIONS, MOST_STANDARD_DEVIATIONS) for v in (score, continuous)
     )
-    parts = [score[:, :0]]
-    if "index" in VARIANT:
-        parts += [score**2, 2 * design.columns[:, 1:first] * score]
-    if "squares" in VARIANT:
-        parts += [continuous**2]
-    terms = np.concatenate(parts, axis=1)
+    terms = np.concatenate([score**2, 2 * design.columns[:, 1:first] * score, continuous**2], axis=1)
     return terms - terms.mean(axis=2, keepdims=True)
