@@ -20,19 +20,25 @@ _SUBJECT = re.compile(
     f"|(pat|pt|sub|case|record|rand|randomi[sz]ation|screening|child|animal){_NUMBER}"
     "|[psu]?id|id(no|nr|num|number|code|patient|subject)"
 )
-_SITE = re.compile(f"(site|centre|center|clinic|hospital|study|trial){_NUMBER}?")
+SITE = f"(site|centre|center|clinic|hospital|study|trial){_NUMBER}?"
 _COUNT = re.compile("n|counts?|freq|frequency|(n|num|numberof)(patients|subjects)")
-ANALYSIS_FLAG = re.compile(r"anl\d\dfl")
+ANALYSIS_FLAG = r"anl\d\df[ln]"
+POPULATION_FLAG = r"(enrl|rand|m?itt|m?fas|eff|saf|pp|pps|pprot|eval|compl)\d*[rp]?f[ln]"
+# Columns by which ADaM and REDCap give a subject several rows at one visit.
+REPEATING = r"basetype|atptn?|aperiodc?|aphase|parcat\d|parqual|redcaprepeat(instance|instrument)"
 
 
 def is_clue(name: str) -> bool:
-    plain = _plain(name)
-    patterns = (_SUBJECT, _SITE, _COUNT, ANALYSIS_FLAG)
-    return plain == "dtype" or any(pattern.fullmatch(plain) for pattern in patterns)
+    patterns = (_SUBJECT, SITE, _COUNT, ANALYSIS_FLAG, POPULATION_FLAG, REPEATING, "dtype|ablfl")
+    return any(is_named(name, pattern) for pattern in patterns)
+
+
+def is_named(name: str, pattern: str | re.Pattern[str]) -> bool:
+    return bool(re.fullmatch(pattern, plain(name)))
 
 
 def named(table: Table, pattern: str | re.Pattern[str]) -> list[str]:
-    return [name for name in table.frame if re.fullmatch(pattern, _plain(name))]
+    return [name for name in table.frame if is_named(name, pattern)]
 
 
 def words(table: Table, name: str) -> pd.Series:
@@ -42,7 +48,7 @@ def words(table: Table, name: str) -> pd.Series:
         cells = cells.map(lambda code: labels.get(code, code))
     written = cells.astype(str).mask(cells.isna())
     tidied = {w: text.tidy(w) for w in written.dropna().unique() if text.folded(w) not in text.MISSING_WORDS}
-    return written.map(tidied)
+    return written.map(tidied).astype(object)
 
 
 def derivations(table: Table) -> pd.Series:
@@ -73,7 +79,7 @@ def repeated_subjects(table: Table) -> tuple[str, str] | None:
         if ids.is_unique or ids.nunique() < LEAST_SUBJECTS:
             continue
         # Subjects may be numbered anew at each site.
-        key = pd.concat([ids, *(words(table, site)[ids.index] for site in named(table, _SITE))], axis=1)
+        key = pd.concat([ids, *(words(table, site)[ids.index] for site in named(table, SITE))], axis=1)
         repeats = key.duplicated()
         if repeats.any():
             row = repeats.idxmax()
@@ -104,5 +110,5 @@ def _warn_of_counts(table: Table, analysed: Sequence[str], remarks: Remarks) -> 
             )
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     return re.sub(r"[\W_]", "", text.folded(name))

@@ -37,17 +37,34 @@ class MissingCodes:
     matched: set[tuple[str | None, Hashable]] = field(default_factory=set)
 
     @classmethod
-    def of(cls, na: Any, columns: Sequence[str], earlier: Sequence[str] = ()) -> MissingCodes:
+    def of(
+        cls, na: Any, columns: Sequence[str], earlier: Sequence[str] = (), *, any_column: bool = False
+    ) -> MissingCodes:
         """From a code, a list of codes, a mapping from columns to either, or a list that mixes them.
 
-        The response is the first of `columns`. Its codes apply to the `earlier` visits too.
+        The response is the first of `columns`. Its codes apply to the `earlier` visits too. With
+        `any_column`, the names of other columns are kept until `check_columns` has the file's header.
         """
         declared: dict[str | None, frozenset[Hashable]] = {}
         for item in [na] if isinstance(na, Mapping) else _several(na):
             for given, codes in item.items() if isinstance(item, Mapping) else [(None, [item])]:
-                name = None if given is None else _named(given, [*columns, *earlier])
+                name = (
+                    None if given is None else text.find_name(str(given), [*columns, *earlier]) or str(given)
+                )
                 declared[name] = declared.get(name, frozenset()) | set(map(text.identity, _several(codes)))
-        return cls((*columns[:1], *earlier), declared)
+        codes = cls((*columns[:1], *earlier), declared)
+        if not any_column:
+            codes.check_columns([*columns, *earlier], "the analysis does not use. It uses")
+        return codes
+
+    def check_columns(
+        self, columns: Sequence[str], otherwise: str = "is not a column. The columns are"
+    ) -> None:
+        for name in self.declared:
+            if name is not None and text.find_name(name, columns) is None:
+                raise SettingsError(
+                    f"{option('na')} names {name!r}, which {otherwise}: {listing(columns, 30)}."
+                )
 
     def among(self, name: str, levels: Sequence[Any], labels: Mapping[Any, str]) -> Bools:
         """Which of a column's distinct values are codes. A code may be given by its label."""
@@ -85,8 +102,12 @@ class MissingCodes:
                 )
         return values
 
-    def warn_of_unmatched(self, remarks: Remarks) -> None:
+    def warn_of_unmatched(self, remarks: Remarks, used: Sequence[str] | None = None) -> None:
+        """`used` are the columns that were read, if codes may be declared for others too."""
         for scope, codes in self.declared.items():
+            if used is not None and scope is not None and scope not in used:
+                remarks.note(f"{option('na')} names {scope}, which is not in the models.")
+                continue
             for code in sorted(codes, key=str):
                 if (scope, code) not in self.matched and shown(code) not in text.MISSING_WORDS:
                     remarks.warning(
@@ -94,21 +115,28 @@ class MissingCodes:
                         f"{scope or 'the analysed columns'}, so it changed nothing."
                     )
 
+    def warn_if_on_the_scale(self, name: str, before: Floats, after: Floats, remarks: Remarks) -> None:
+        """Warn of a code for all columns that may be this one's highest or lowest value, such as site 9."""
+        own = {code for scope, code in self._of(name) if scope is not None}
+        step = np.diff(after).max(initial=0)
+        for code in np.setdiff1d(before, after).tolist():
+            if (
+                code not in own
+                and code in self.declared.get(None, ())
+                and (np.abs(after - code) <= step).any()
+            ):
+                remarks.warning(
+                    f"In {name}, {shown(code)} was taken as missing, although it is next to the other "
+                    f"values. Name the column that a code is for, as in --na {self.responses[0]}="
+                    f"{shown(code)} (a dict in Python)."
+                )
+
     def _of(self, name: str) -> list[tuple[str | None, Hashable]]:
         """The codes that apply to a column, each with the column that it was declared for."""
-        scopes = {None, name, self.responses[0]} if name in self.responses else {None, name}
+        own = text.find_name(name, list(filter(None, self.declared)))
+        scopes = {None, own, self.responses[0]} if name in self.responses else {None, own}
         pairs = [(scope, code) for scope in scopes for code in self.declared.get(scope, ())]
         return sorted(pairs, key=str)
-
-
-def _named(given: Any, columns: Sequence[str]) -> str:
-    name = text.find_name(str(given), columns)
-    if name is None:
-        raise SettingsError(
-            f"{option('na')} names {given!r}, which the analysis does not use. "
-            f"It uses: {listing(columns, 30)}."
-        )
-    return name
 
 
 def _equal_as_stored(values: pd.Series, code: float) -> Bools:

@@ -24,6 +24,10 @@ from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
 
 # Among numbers these can only mean missing; among words "null" may be a genotype.
 _MISSING_AMONG_NUMBERS = re.compile(r"null|#null!|\.[a-z_]", re.IGNORECASE)
+# "0 - None", "Grade 0" or "None (0)", but not a range such as "18-64".
+_NUMBERED_LABEL = re.compile(
+    r"^(?:[^\W\d]+ )?(-?\d+(?:\.\d+)?)(?![\d.]*\d| ?(?:[-–]|to) ?\d)(?=$|[\s.:=)-])|\((-?\d+)\)$"
+)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 MOST_UNDECLARED_LEVELS = 20  # of a text column whose values start with digits, like "70 kg" or a date
 
@@ -60,6 +64,29 @@ class Column:
         by_label = [value for value, name in names.items() if text.identity(name) == identity]
         by_value = [value for value in names if text.identity(value) == identity]
         return next(iter(exact + by_label + by_value), None)
+
+    def filled(self, rows: Bools, value: Any, labels: Mapping[Any, str]) -> Column:
+        """With a value from another column, whose labels these are, in some rows."""
+        if not rows.any():
+            return self
+        values, labels = self.values, {**labels, **self.labels}
+        if self.is_numeric and isinstance(number := text.identity(value), float):
+            return Column(self.name, values.mask(rows, number), labels)
+        values = values.astype("category")
+        same = [level for level in values.cat.categories if text.identity(level) == text.identity(value)]
+        if not same:  # its place among the levels is not known
+            values = values.cat.add_categories([value]).cat.as_unordered()
+        return Column(self.name, values.mask(rows, same[0] if same else value), labels)
+
+    def misleading_label(self) -> str | None:
+        """A sentence on the first label whose number is not its code, as in 1 = "0 - None"."""
+        labels = {value: self.labels[value] for value in self.distinct() if value in self.labels}
+        found = {value: _NUMBERED_LABEL.search(label) for value, label in labels.items()}
+        numbers = {value: float(next(filter(None, each.groups()))) for value, each in found.items() if each}
+        differing = [value for value, number in numbers.items() if text.identity(value) != number]
+        if not differing or 2 * len(numbers) <= len(labels):
+            return None
+        return f"In {self.name}, the code {shown(differing[0])} is labelled {labels[differing[0]]!r}."
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,8 @@ def _read(
     if kind in ("xport", "sas7bdat"):
         labels = _sas_labels(path, about.original_variable_types, options, remarks)
     by_name = {name: labels[column] for name, column in stored.items() if column in labels}
-    return Table(numbered(frame, stored), labels=by_name)
+    titles = {name: about.column_names_to_labels.get(column) for name, column in stored.items()}
+    return Table(numbered(frame, stored), labels=by_name, header=header, titles=titles)
 
 
 def _data_set(

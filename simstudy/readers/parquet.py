@@ -27,7 +27,7 @@ def read_parquet(path: Path, wanted: Wanted) -> Table:
             frame[name] = frame[name].astype("category")
             if is_ordered[column]:
                 order_lost.add(name)
-    return Table(frame, order_lost=frozenset(order_lost))
+    return Table(frame, order_lost=frozenset(order_lost), header=header)
 
 
 def _categoricals(file: Any) -> dict[str, bool]:

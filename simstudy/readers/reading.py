@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.errors import DataError, SettingsError, SimstudyError
+from simstudy.readers.dataset_json import read_dataset_json
 from simstudy.readers.delimited import read_delimited
 from simstudy.readers.excel import read_excel
 from simstudy.readers.labelled import PROGRAMS, read_labelled
@@ -34,6 +36,8 @@ _SIGNATURES = {
     b"$FL3": "sav",
 }
 _UNMARKED = {".dta": "dta", ".por": "por"}  # Stata before version 13, and SPSS portable
+_JSON = re.compile(rb'\{\s*"[^"]*"\s*:|\[\s*[\[{]')
+_JSON_SUFFIXES = (".json", ".ndjson", ".jsonl")
 
 # Kinds that cannot be read: their first bytes, their suffixes, and what to do.
 _UNREADABLE = (
@@ -50,7 +54,7 @@ _UNREADABLE = (
         'write.csv(d, "trial.csv", row.names = FALSE).',
     ),
     ((), (".ods",), "is an OpenDocument spreadsheet. Save it as .xlsx or CSV."),
-    ((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"), (".zip",), "is compressed. Unpack it first."),
+    ((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"), (".zip", ".dsjc"), "is compressed. Unpack it first."),
 )
 
 
@@ -73,6 +77,9 @@ def read_table(
         raise SettingsError(f"{path} is not an Excel file, so it has no sheet {sheet!r}.")
     if kind == "text":
         return read_delimited(path.read_bytes(), wanted, spellings, encoding, remarks)
+    if kind == "json":
+        with _opening(path, "Dataset-JSON"):
+            return read_dataset_json(path, wanted, encoding)
     if kind == "parquet":
         with _opening(path, "Parquet"):
             return read_parquet(path, wanted)
@@ -111,7 +118,7 @@ def _kind(path: Path) -> str:
             raise DataError(f"{path} is not a file. Name the data file itself.")
         size = path.stat().st_size
         with path.open("rb") as file:
-            start = file.read(32)
+            start = file.read(1000)
     except OSError as error:
         raise DataError(f"Cannot read {path}: {(error.strerror or str(error)).lower()}.") from None
     if size == 0:
@@ -124,6 +131,9 @@ def _kind(path: Path) -> str:
     for signatures, suffixes, advice in _UNREADABLE:
         if start.startswith(signatures) or path.suffix.lower() in suffixes:
             raise DataError(f"{path} {advice}")
+    bare = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n")  # in any Unicode encoding
+    if _JSON.match(bare) or (path.suffix.lower() in _JSON_SUFFIXES and bare.startswith((b"{", b"["))):
+        return "json"
     marked = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
     return next(marked, _UNMARKED.get(path.suffix.lower(), "text"))
 

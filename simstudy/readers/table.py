@@ -21,9 +21,14 @@ from simstudy.remarks import Remarks, counted, listing, option, quoted
 
 MAX_ROWS = 1_000_000
 HEADER_WITHIN = 100  # rows from the top
+MOST_LISTED = 60  # columns of a file, in an error
 SAMPLED_ROWS = 500  # in which the other columns are searched for the decimal mark
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
+
+
+def _never(name: str) -> bool:
+    return False
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,10 @@ class Wanted:
     required: Sequence[str]
     optional: Sequence[str] = ()
     # Whether a column that nobody asked for shows how the data are laid out, as a subject's number does.
-    is_clue: Callable[[str], bool] = lambda name: False
+    is_clue: Callable[[str], bool] = _never
+    sheet_flag: str = "sheet"  # the setting that chooses among a file's sheets
+    unlike: Sequence[str] = ()  # a sheet with one of these columns is chosen only if no other will do
+    also_searched: Sequence[str] = ()  # the header of the subjects' file, if that lacks the columns too
 
     @property
     def names(self) -> list[str]:
@@ -53,7 +61,7 @@ class Wanted:
             if found:
                 positions[name] = found[0]
             elif name in self.required:
-                raise _no_such_column(name, [text.tidy(name) for name in names if name.strip()])
+                raise self._no_such_column(name, names)
         for position, name in enumerate(names):
             if self.is_clue(name):
                 positions.setdefault(text.tidy(name), position)
@@ -71,22 +79,48 @@ class Wanted:
             name: [column for column in self.required if not _positions(column, list(map(str, header)))]
             for name, header in headers.items()
         }
-        found = {name: self.score(headers[name])[0] for name in headers if not absent[name]}
+        found = {
+            name: (
+                not any(_positions(each, list(map(str, header))) for each in self.unlike),
+                self.score(header)[0],
+            )
+            for name, header in headers.items()
+            if not absent[name]
+        }
         best = [name for name in found if found[name] == max(found.values())]
         if len(best) > 1:
             raise DataError(
                 f"The {kind} {listing(best, quote=True)} all have the columns {listing(self.required, 5)}. "
-                f"Choose one with {option('sheet')}, or save it as a file of its own."
+                f"Choose one with {option(self.sheet_flag)}, or save it as a file of its own."
             )
         if best:
             return best[0]
         nearest = max(headers, key=lambda name: self.score(headers[name]))
-        error = _no_such_column(absent[nearest][0], [text.tidy(str(c)) for c in headers[nearest] if c])
+        error = self._no_such_column(absent[nearest][0], headers[nearest])
         if len(headers) == 1:
             raise error
         raise DataError(
             f"None of the {kind} {listing(headers, quote=True)} has all the columns. "
             f"The nearest is {nearest!r}. {error}"
+        )
+
+    def _no_such_column(self, name: str, header: Sequence[Any]) -> DataError:
+        names, others = (
+            [text.tidy(str(c)) for c in each if not is_blank(c)] for each in (header, self.also_searched)
+        )
+        listed = listing(names, MOST_LISTED, quote=True)
+        if not others:
+            return DataError(
+                f"There is no column {name!r}.{_suggestion(name, names)} The columns are: {listed}."
+            )
+        if _positions(name, others):
+            return DataError(
+                f"There is no column {name!r} in the data. {option('subjects')} has one, but the identifier, "
+                f"the visit and the response must be in the data. Their columns are: {listed}."
+            )
+        return DataError(
+            f"There is no column {name!r} in either file.{_suggestion(name, names + others)} The data have: "
+            f"{listed}. {option('subjects')} has: {listing(others, MOST_LISTED, quote=True)}."
         )
 
 
@@ -101,6 +135,8 @@ class Table:
     separator: str | None = None
     decimal_marks: frozenset[str] = frozenset()  # those seen anywhere in the file
     order_lost: frozenset[str] = frozenset()  # ordered categoricals whose order the file does not record
+    header: Sequence[Any] = ()  # the names of all the file's columns
+    titles: Mapping[str, str | None] = field(default_factory=dict)  # SAS's, Stata's or SPSS's variable labels
 
     def place(self, position: int) -> str:
         return f"{self.row_word} {quoted(self.frame.index[position])}"
@@ -121,7 +157,8 @@ def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Table:
     if any(name in wanted.names or wanted.is_clue(str(name)) for name in in_index):
         frame = frame.reset_index(in_index).set_axis(frame.index)
     positions = wanted.locate(list(frame.columns))
-    return Table(frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1))
+    kept = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+    return Table(kept, header=list(frame.columns))
 
 
 def from_rows(
@@ -160,7 +197,9 @@ def from_rows(
     frame = pd.DataFrame(kept, index=numbers, columns=list(located), dtype=object)
     sampled = {text.tidy(cell) for cells in first for cell in cells if isinstance(cell, str)}
     marks = text.decimal_marks(text.readings(list(sampled)))
-    return Table(frame, row_word, typed=False, separator=separator, decimal_marks=frozenset(marks))
+    return Table(
+        frame, row_word, typed=False, separator=separator, decimal_marks=frozenset(marks), header=header
+    )
 
 
 def check_rows(count: int) -> None:
@@ -178,16 +217,13 @@ def _positions(name: str, names: Sequence[str]) -> list[int]:
     return []
 
 
-def _no_such_column(name: str, names: list[str]) -> DataError:
+def _suggestion(name: str, names: Sequence[str]) -> str:
     by_form = {text.folded(other): other for other in names}
     near = difflib.get_close_matches(text.folded(name), by_form, n=1)
     near += [form for form in by_form if text.folded(name) in re.split(r"\W+", form)]
-    advice = ""
-    if near:
-        other = by_form[near[0]]
-        advice = f" Did you mean {other}?"
-        if not other.isidentifier():
-            advice = f" Did you mean `{other}`? In a formula such a name needs those backticks."
-    return DataError(
-        f"There is no column {name!r}.{advice} The columns are: {listing(names, 30, quote=True)}."
-    )
+    if not near:
+        return ""
+    other = by_form[near[0]]
+    if other.isidentifier():
+        return f" Did you mean {other}?"
+    return f" Did you mean `{other}`? In a formula such a name needs those backticks."

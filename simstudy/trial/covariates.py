@@ -82,7 +82,7 @@ def with_binary_text_as_numbers(subjects: Subjects, models: Sequence[Predictors]
 def warn_of_odd_values(subjects: Subjects, models: Sequence[Predictors], remarks: Remarks) -> None:
     for name, column in subjects.covariates.items():
         if not column.is_numeric:
-            _warn_of_misspellings(column, subjects.place, remarks)
+            warn_of_misspellings(column, subjects.place, remarks)
         elif not _is_labelled(column) or "value" in _roles(name, models):
             warn_of_undeclared_codes(name, np.array(column.distinct()), remarks, column.labels)
             warn_of_outlier(name, column.values.to_numpy(), subjects.place, remarks)
@@ -96,7 +96,7 @@ def _is_labelled(column: Column) -> bool:
     return bool(column.labels) and all(value in column.labels for value in column.distinct())
 
 
-def _warn_of_misspellings(column: Column, place: Place, remarks: Remarks) -> None:
+def warn_of_misspellings(column: Column, place: Place, remarks: Remarks) -> None:
     counts = {
         level: count
         for level, count in column.values.value_counts().items()

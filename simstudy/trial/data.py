@@ -12,7 +12,8 @@ import pandas as pd
 
 from simstudy.errors import SettingsError
 from simstudy.inference.effects import Scale
-from simstudy.model.arrays import Floats, Ints
+from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.parameters import positions
 from simstudy.model.sample import MISSING, CheckedSamples, Sample, checked
 from simstudy.readers import text
@@ -21,20 +22,24 @@ from simstudy.readers.columns import Cleaner, Column
 from simstudy.readers.reading import as_frame
 from simstudy.readers.table import Wanted, from_frame
 from simstudy.remarks import Remarks, listing, option
-from simstudy.trial import covariates
+from simstudy.trial import absorbing, covariates
 from simstudy.trial.defaults import DIRECTIONS
 from simstudy.trial.design import Design, build_design
+from simstudy.trial.doses import arm_order
+from simstudy.trial.events import build_events
 from simstudy.trial.formulas import Predictors, parse_models
-from simstudy.trial.long import read_long
+from simstudy.trial.layout import Layout
 from simstudy.trial.rank import check_estimable, dependent_columns
-from simstudy.trial.response import Response, checked_levels, code_earlier, code_response
-from simstudy.trial.subjects import Layout, Reader, Subjects, read_wide
+from simstudy.trial.response import Response, Visits, checked_levels, code_response, code_visits
+from simstudy.trial.source import Source, read_subjects
+from simstudy.trial.subjects import Reader, Subjects
 from simstudy.trial.treatment import (
     build_arms,
     build_scale,
     named_like_treatment,
     reference_value,
     treatment_column,
+    warn_of_arms_without_responses,
 )
 
 
@@ -55,6 +60,22 @@ class Trial:
     scale: Scale  # in the model's order; the scores keep their own direction
     visits: tuple[str, ...]  # the names of `sample.earlier`'s columns and then the analysed visit, or none
     layout: Layout
+    visit_levels: tuple[Any, ...]  # of `responses`: `levels`, and those that only earlier visits have
+    visit_scores: Floats  # of the same levels
+    visit_title: str | None  # the analysed visit of long data, in words if they have any
+    carried: Bools  # whose analysed response is an absorbing level that was carried forward
+    arm_order: tuple[int, ...]  # positions among the arms, in the order of their doses
+    titles: Mapping[str, str]  # the variable labels that the files have, by column
+    source: Source
+
+    @property
+    def responses(self) -> Ints:
+        """[subject, visit] positions in `visit_levels`, or MISSING. The analysed visit is the last."""
+        sample = self.sample
+        if sample.earlier is None:
+            return sample.y[:, None]
+        widened = np.flatnonzero(sample.earlier_scale or [True] * sample.levels)
+        return np.column_stack([sample.earlier, np.append(widened, MISSING)[sample.y]])
 
     @cached_property
     def checked(self) -> CheckedSamples:
@@ -135,6 +156,7 @@ def prepare_trial(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    confidence: float = CONFIDENCE,
     **layout_settings: Any,
 ) -> Trial:
     """The keywords are those of `simstudy.fit`. Those not named here are the fields of `Layout`."""
@@ -146,23 +168,40 @@ def prepare_trial(
     declared = checked_levels(levels)
     treatment = treatment_column(treatment, reference, responder, models[0].columns)
     layout = Layout(earlier=_as_list(earlier), **layout_settings)
+    if layout.subjects is None and layout.subjects_sheet is not None:
+        layout = replace(layout, subjects=data)
 
-    expected = [word for word in (reference, layout.at) if isinstance(word, str)]
-    reader = _reader(
-        name, models, declared, na, layout, sheet=sheet, encoding=encoding, decimal=decimal, expected=expected
-    )
+    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "treatment": treatment}
+    expected = [word for word in (reference, layout.at, layout.absorbing) if isinstance(word, str)]
+    reader = _reader(name, models, declared, na, layout, expected=expected, **options)
     remarks = reader.remarks
-    everybody = read_long(data, layout, reader) if layout.id else read_wide(data, layout, reader)
-    reader.codes.warn_of_unmatched(remarks)
-    subjects = _analysed(everybody, models, treatment, fill_covariates, remarks)
+    everybody = read_subjects(data, layout, reader)
+    reader.codes.check_columns(everybody.header)
+    reader.codes.warn_of_unmatched(remarks, [*reader.spellings, *layout.selecting, *reader.others])
+    needed = _needed(everybody, models, treatment, fill_covariates, remarks)
+    rows = covariates.complete_rows({name: everybody.covariates[name] for name in needed}, len(everybody))
+    observed = _analysed(everybody, needed, models, fill_covariates, remarks)
+    subjects, carried = observed, np.zeros(len(observed), dtype=bool)
+    if layout.absorbing is not None:
+        subjects, carried = absorbing.carry_forward(observed, layout.absorbing, declared, remarks)
+
     columns, place = subjects.covariates, subjects.place
     response = code_response(subjects.responses[-1], declared, place, remarks)
-    visits, responses = _coded_visits(subjects, response, declared is not None, remarks)
-    ordered, scale = response.levels, build_scale(response, responder, remarks)
+    is_used = _visits_with_responses(subjects, remarks)
+    visits = _coded_visits(subjects, is_used, response, declared is not None, remarks)
+    scale = build_scale(response, subjects.responses[-1], responder, remarks)
+    absorbed = None
+    if layout.absorbing is None:
+        absorbing.warn_if_one_seems_absorbing(subjects, response.stored, remarks)
+    else:
+        absorbed = absorbing.absorbing_code(subjects, layout.absorbing, response)
+    y, ordered = response.y, response.levels
     if direction == "lower":
-        responses = np.where(responses == MISSING, MISSING, len(ordered) - 1 - responses)
-        ordered = ordered[::-1]
+        y, ordered, visits = _reversed(y, len(ordered)), ordered[::-1], _reversed_visits(visits)
         scale = Scale(scale.scores[::-1], None if scale.responders is None else scale.responders[::-1])
+        absorbed = None if absorbed is None else len(ordered) - 1 - absorbed
+    if arms_column := treatment or named_like_treatment(models[0].columns):
+        warn_of_arms_without_responses(columns[arms_column], response, layout, remarks)
 
     references = {treatment: reference_value(columns[treatment], reference)} if treatment else {}
 
@@ -175,12 +214,16 @@ def prepare_trial(
     missingness = outcome if models[1] is models[0] else design(models[1], option("missing"))
     imputing = _imputation_terms(outcome, missingness)
     sample = Sample(
-        responses[-1],
+        y,
         len(ordered),
         outcome.matrix,
         missingness.matrix,
         np.hstack([outcome.matrix, missingness.matrix])[:, imputing],
-        earlier=responses[:-1].T if len(responses) > 1 else None,
+        earlier=visits.codes[:-1].T if len(visits.codes) > 1 else None,
+        earlier_scale=None if visits.is_analysed.all() else tuple(visits.is_analysed.tolist()),
+        events=build_events(observed, layout, is_used, remarks),
+        absorbing=absorbed,
+        confidence=confidence,
     )
     if treatment:
         arms = build_arms(treatment, references[treatment], columns, (outcome, missingness), imputing, place)
@@ -199,8 +242,15 @@ def prepare_trial(
         remarks=remarks,
         treatment=treatment,
         scale=scale,
-        visits=visits,
+        visits=tuple(visit for visit, used in zip(subjects.visits, is_used, strict=False) if used),
         layout=layout,
+        visit_levels=visits.levels,
+        visit_scores=visits.scores,
+        visit_title=subjects.schedule.title,
+        carried=carried,
+        arm_order=arm_order(sample.arms, subjects.arm_numbers) if sample.arms else (),
+        titles=subjects.titles,
+        source=Source.of(data, layout, reader, everybody, rows),
     )
 
 
@@ -229,20 +279,28 @@ def _reader(
     may_mix = {use.column for use in uses if use.role == "factor"}
     if declared is not None:
         may_mix.update(responses)
-    codes = MissingCodes.of(na, [response, *names], layout.earlier_columns)
-    return Reader(names, spellings, frozenset(may_mix), codes, Remarks(), **options)
+    others = list(filter(None, [layout.reason, layout.event_visit]))
+    known = [response, *names, *layout.selecting, *others]
+    codes = MissingCodes.of(na, known, layout.earlier_columns, any_column=True)
+    return Reader(names, spellings, frozenset(may_mix), codes, Remarks(), others=others, **options)
+
+
+def _needed(
+    subjects: Subjects, models: Sequence[Predictors], treatment: str | None, fill: bool, remarks: Remarks
+) -> list[str]:
+    """The covariates without which a subject is dropped. An arm cannot be filled in."""
+    if not fill:
+        return list(subjects.covariates)
+    treatment = treatment or named_like_treatment(models[0].columns)
+    if not treatment and any(column.values.hasnans for column in subjects.covariates.values()):
+        remarks.note(f"Name the arms' column with {option('treatment')}, so that no arm is filled in.")
+    return [treatment] if treatment else []
 
 
 def _analysed(
-    subjects: Subjects, models: Sequence[Predictors], treatment: str | None, fill: bool, remarks: Remarks
+    subjects: Subjects, needed: Sequence[str], models: Sequence[Predictors], fill: bool, remarks: Remarks
 ) -> Subjects:
     """The subjects with all their covariates, after filling in if that is asked for."""
-    needed = list(subjects.covariates)
-    if fill:  # an arm cannot be filled in
-        treatment = treatment or named_like_treatment(models[0].columns)
-        needed = [treatment] if treatment else []
-        if not treatment and any(column.values.hasnans for column in subjects.covariates.values()):
-            remarks.note(f"Name the arms' column with {option('treatment')}, so that no arm is filled in.")
     subjects = covariates.drop_incomplete(subjects, needed, remarks)
     covariates.warn_of_odd_values(subjects, models, remarks)
     if fill:
@@ -250,18 +308,27 @@ def _analysed(
     return covariates.with_binary_text_as_numbers(subjects, models)
 
 
+def _visits_with_responses(subjects: Subjects, remarks: Remarks) -> Bools:
+    is_used = np.array([column.values.notna().any() for column in subjects.responses])
+    for visit in np.flatnonzero(~is_used):
+        remarks.warning(f"Nobody has a response at the visit {subjects.visits[visit]}, so it was left out.")
+    return is_used
+
+
 def _coded_visits(
-    subjects: Subjects, response: Response, is_declared: bool, remarks: Remarks
-) -> tuple[tuple[str, ...], Ints]:
-    """The names of the visits at which somebody has a response, and the codes by [visit, subject]."""
-    names, codes = [], []
-    for visit, column in zip(subjects.visits[:-1], subjects.responses[:-1], strict=True):
-        if column.values.isna().all():
-            remarks.warning(f"Nobody has a response at the visit {visit}, so it was left out.")
-        else:
-            names.append(visit)
-            codes.append(code_earlier(column, visit, response, is_declared, subjects.place, remarks))
-    return (*names, *subjects.visits[-1:]), np.array([*codes, response.y])
+    subjects: Subjects, is_used: Bools, response: Response, is_declared: bool, remarks: Remarks
+) -> Visits:
+    earlier = [(subjects.visits[k], subjects.responses[k]) for k in np.flatnonzero(is_used[:-1]).tolist()]
+    return code_visits(earlier, response, is_declared, subjects.place, remarks)
+
+
+def _reversed(codes: Ints, levels: int) -> Ints:
+    return np.where(codes == MISSING, MISSING, levels - 1 - codes)
+
+
+def _reversed_visits(visits: Visits) -> Visits:
+    codes = _reversed(visits.codes, len(visits.levels))
+    return Visits(codes, visits.levels[::-1], visits.scores[::-1], visits.is_analysed[::-1])
 
 
 def _imputation_terms(outcome: Design, missingness: Design) -> Ints:

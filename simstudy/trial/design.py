@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from simstudy.errors import DataError
-from simstudy.model.arrays import Bools, Floats
+from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.readers.columns import Column
 from simstudy.remarks import Place, Remarks, listing
 from simstudy.trial.factors import Levels, factor_levels
@@ -44,12 +44,27 @@ class Design:
     matrix: Floats  # without the constant
     terms: tuple[str, ...]
     labels: tuple[str, ...]  # for tables: "arm: 5 mg vs placebo"
+    kept: Ints  # the positions of the terms among the formula's, all of which a whole trial has
+
+    def part(self, rows: Ints, terms: Ints) -> Design:
+        """Some of the fitted rows and terms. Transformations keep what they learnt from all the rows."""
+        return replace(
+            self,
+            inputs=self.inputs.iloc[rows].reset_index(drop=True),
+            matrix=self.matrix[rows][:, terms],
+            terms=tuple(self.terms[k] for k in terms),
+            labels=tuple(self.labels[k] for k in terms),
+            kept=self.kept[terms],
+        )
+
+    def _matrix_of(self, inputs: pd.DataFrame) -> Floats:
+        return _evaluate(self.predictors, self.spec, inputs).to_numpy(dtype=float)[:, 1 + self.kept]
 
     def at(self, columns: Mapping[str, Column], count: int, place: Place) -> Floats:
         """The matrix for new rows, none of which has a missing value."""
         inputs = _inputs(self.predictors, self.factors, columns, count, place)
         both = pd.concat([self.inputs, inputs], ignore_index=True)
-        matrix = _evaluate(self.predictors, self.spec, both).to_numpy(dtype=float)[:, 1:]
+        matrix = self._matrix_of(both)
         old, new = np.split(matrix, [len(self.matrix)])
         _check_finite(new, self.terms, place)
         _check_computed_factors(self.predictors, self.spec, inputs, place)
@@ -67,7 +82,7 @@ class Design:
         for alias, use in self.predictors.uses.items():
             if use.column == column.name:
                 inputs[alias] = _input(use, self.factors.get(alias), column, place)
-        matrix = _evaluate(self.predictors, self.spec, inputs).to_numpy(dtype=float)[:, 1:]
+        matrix = self._matrix_of(inputs)
         rounding = 1e-9 * np.abs(self.matrix).max(axis=0)
         is_same = (np.abs(matrix - self.matrix)[unchanged] <= rounding).all(axis=0)
         if not is_same.all():
@@ -106,7 +121,8 @@ class Design:
                 for name, values in _evaluate(self.predictors, spec, self.inputs).items():
                     known[name] = Part(self.predictors.restore(name), columns, values.to_numpy(dtype=float))
         pattern = re.compile("|".join(map(re.escape, sorted(known, key=len, reverse=True))))
-        split = [[known[part] for part in pattern.findall(name)] for name in self.spec.column_names[1:]]
+        names = [self.spec.column_names[1 + k] for k in self.kept]
+        split = [[known[part] for part in pattern.findall(name)] for name in names]
         for term, parts, values in zip(self.terms, split, self.matrix.T, strict=True):
             if not np.allclose(np.prod([part.values for part in parts], axis=0), values, rtol=1e-9, atol=0):
                 raise DataError(
@@ -152,7 +168,8 @@ def build_design(
     matrix = evaluated.to_numpy(dtype=float)[:, 1:]
     _check_finite(matrix, terms, place)
     _check_computed_factors(predictors, spec, inputs, place)
-    return Design(predictors, factors, inputs, spec, matrix, terms, _labels(aliased, predictors, spec))
+    labels = _labels(aliased, predictors, spec)
+    return Design(predictors, factors, inputs, spec, matrix, terms, labels, np.arange(len(terms)))
 
 
 def _inputs(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import DataError, SettingsError
-from simstudy.model.arrays import Floats, Ints
+from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.sample import MISSING
 from simstudy.readers import text
 from simstudy.readers.codes import sounds_missing, warn_of_undeclared_codes
@@ -41,11 +41,14 @@ class Response:
         return None
 
     @property
+    def is_scored_by_numbers(self) -> bool:
+        has_number = any(isinstance(text.identity(level), float) for level in self.levels)
+        return has_number and self.numbers is not None
+
+    @property
     def scores(self) -> Floats:
         """The levels' own values. Words are scored by their ranks, in which a dropped level still counts."""
-        has_number = any(isinstance(text.identity(level), float) for level in self.levels)
-        numbers = self.numbers
-        return numbers if has_number and numbers is not None else self.held.astype(float)
+        return np.asarray(self.numbers if self.is_scored_by_numbers else self.held, dtype=float)
 
 
 def checked_levels(levels: Any) -> list[Any] | None:
@@ -91,35 +94,98 @@ def code_response(column: Column, declared: list[Any] | None, place: Place, rema
     )
 
 
-def code_earlier(
-    column: Column, visit: str, response: Response, is_declared: bool, place: Place, remarks: Remarks
-) -> Ints:
-    """An earlier visit in the response's codes. A level that the analysed visit lacks gets the nearest."""
-    values = column.distinct()
+@dataclass(frozen=True)
+class Visits:
+    """The responses at all visits, on a scale with every level that any of them has, lowest first."""
+
+    codes: Ints  # [visit, subject], with the analysed visit last
+    levels: tuple[Any, ...]
+    scores: Floats
+    is_analysed: Bools  # [level] whether somebody has it at the analysed visit
+
+
+def code_visits(
+    earlier: Sequence[tuple[str, Column]],
+    response: Response,
+    is_declared: bool,
+    place: Place,
+    remarks: Remarks,
+) -> Visits:
+    """`earlier` has each earlier visit's name and column."""
     stored = [text.identity(value) for value in response.stored]
-    are_numbers = all(isinstance(identity, float) for identity in stored)
-    if not is_declared:
-        _refuse_missing_as_level(column.name, [column.labels.get(value, value) for value in values])
-    if is_declared or not are_numbers:
-        scale, positions = response.held.tolist(), _ranks_in(response.order, column, place)
+    by_rank = is_declared or not all(isinstance(identity, float) for identity in stored)
+    own = response.held.tolist() if by_rank else stored
+    extra: dict[float, tuple[Any, Any]] = {}  # by position on the scale: the level and its stored value
+    positions = []
+    for visit, column in earlier:
+        values = column.distinct()
+        if not is_declared:
+            _refuse_missing_as_level(column.name, [column.labels.get(value, value) for value in values])
+        position = (
+            _ranks_in(response.order, column, place) if by_rank else {v: text.identity(v) for v in values}
+        )
+        others = [value for value in values if position[value] not in own]
+        is_text = any(isinstance(position[value], str) for value in others)
+        if is_text or len({*extra, *map(position.get, others)}) > MOST_UNDECLARED_LEVELS:
+            raise DataError(
+                f"The visit {visit} has {listing(others, 3, quote=True)}, which is not on the scale of "
+                f"{response.name}. Declare missing codes with {option('na')}. A measurement of another kind "
+                "belongs in the formula, and not among the visits."
+            )
+        for value in others:
+            level = response.order[position[value]] if by_rank else column.labels.get(value, value)
+            extra[position[value]] = level, value
+        positions.append(column.values.astype(object).map(position).to_numpy(dtype=float, na_value=np.nan))
+    positions.append(np.append(own, np.nan)[response.y])
+
+    scale = _merged(own, list(extra))
+    levels = dict(zip(own, response.levels, strict=True)) | {at: level for at, (level, _) in extra.items()}
+    scores = dict(zip(own, response.scores.tolist(), strict=True))
+    for at, forms in extra.items():
+        numbers = [n for n in map(text.identity, forms) if isinstance(n, float)]
+        scores[at] = (
+            numbers[0] if numbers and response.is_scored_by_numbers else _on_line(at, own, response.scores)
+        )
+    if extra:
+        _tell_of_extra_levels(
+            [levels[at] for at in sorted(extra)], None if by_rank else scale, response, remarks
+        )
+    return Visits(
+        pd.Index(scale, dtype=float).get_indexer(np.ravel(positions)).reshape(len(positions), -1),
+        _distinct_names([levels[at] for at in scale]),
+        np.array([scores[at] for at in scale]),
+        np.isin(scale, own),
+    )
+
+
+def _merged(own: list[float], extra: list[float]) -> list[float]:
+    """An ordered categorical of numbers may run downwards, or in no order of size."""
+    if own in (sorted(own), sorted(own, reverse=True)):
+        return sorted(own + extra, reverse=own[0] > own[-1])
+    return own + sorted(extra)
+
+
+def _on_line(position: float, positions: Sequence[float], scores: Floats) -> float:
+    """The score of a level that is no number, from the line through those of the lowest and the highest."""
+    slope = (scores[-1] - scores[0]) / (positions[-1] - positions[0])
+    return float(scores[0] + slope * (position - positions[0]))
+
+
+def _tell_of_extra_levels(
+    levels: Sequence[Any], numbers: Sequence[float] | None, response: Response, remarks: Remarks
+) -> None:
+    """`numbers` are the whole scale, unless the user or the file has declared its levels."""
+    words = (
+        f"Nobody has {listing(levels, quote=True)} at the analysed visit. Earlier visits keep such a value "
+        f"as a level of {response.name}."
+    )
+    steps = np.abs(np.diff(numbers or [0, 1]))
+    if np.allclose(steps, steps[0]) and not any(
+        text.identity(level) in (-1, 9) for level in levels if numbers
+    ):
+        remarks.note(words)
     else:
-        scale, positions = stored, {value: text.identity(value) for value in values}
-    others = [value for value in values if positions[value] not in scale]
-    if len(others) > MOST_UNDECLARED_LEVELS or any(isinstance(positions[value], str) for value in others):
-        raise DataError(
-            f"The visit {visit} has {listing(others, 3, quote=True)}, which is not on the scale of "
-            f"{response.name}. Declare missing codes with {option('na')}. A measurement of another kind "
-            "belongs in the formula, and not among the visits."
-        )
-    codes = {value: int(np.abs(np.array(scale) - positions[value]).argmin()) for value in values}
-    if others:
-        moves = [f"{column.names()[value]} as {shown(response.levels[codes[value]])}" for value in others]
-        remarks.warning(
-            f"The visit {visit} has values that nobody has at the analysed visit. They count as the nearest "
-            f"level that somebody has: {listing(moves)}. If one means missing, give {option('na')}."
-        )
-    by_position = np.array([*codes.values(), MISSING])
-    return by_position[pd.Index(values, dtype=object).get_indexer(column.values.to_numpy(dtype=object))]
+        remarks.warning(f"{words} If it means missing, give {option('na')}.")
 
 
 def _ranks_in(declared: Sequence[Any], column: Column, place: Place) -> dict[Any, int]:

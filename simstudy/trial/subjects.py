@@ -1,62 +1,26 @@
-"""The user's data as a row per subject, and the settings that say how the data are laid out."""
+"""The user's data as a row per subject, and the reader of their columns."""
 
 from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import DataError, SettingsError
-from simstudy.model.arrays import Ints
+from simstudy.errors import DataError
+from simstudy.model.arrays import Bools, Ints
 from simstudy.readers import clues, text
 from simstudy.readers.codes import MissingCodes
 from simstudy.readers.columns import Cleaner, Column
-from simstudy.readers.condition import Condition, parse_conditions
+from simstudy.readers.comparisons import Operand, by_numeric_labels
+from simstudy.readers.condition import Condition
 from simstudy.readers.reading import read_table
 from simstudy.readers.table import MAX_ROWS, Table, Wanted
 from simstudy.remarks import Place, Remarks, counted, listing, option, quoted, shown
-
-MAX_VISITS = 50
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The flags of the same names."""
-
-    id: str | None = None
-    visit: str | None = None
-    at: Any = None
-    subjects: Any = None
-    where: str | None = None
-    earlier: Sequence[Any] | None = None
-    weights: str | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("id", "visit", "weights"):
-            column = getattr(self, name)
-            if not isinstance(column, str | None) or column == "":
-                given = repr(column) if isinstance(column, str) else type(column).__name__
-                raise SettingsError(f"{option(name)} must be a column's name, not {given}.")
-        for name, needed, meaning in (
-            ("at", "visit", "the column of visits"),
-            ("visit", "id", "the column that identifies the subjects"),
-            ("subjects", "id", "the column that identifies the subjects in both files"),
-        ):
-            if getattr(self, name) is not None and getattr(self, needed) is None:
-                raise SettingsError(f"{option(name)} needs {option(needed)}, {meaning}.")
-        if self.earlier and len(self.earlier) >= MAX_VISITS:
-            raise SettingsError(
-                f"{option('earlier')} has {len(self.earlier)} visits, and the limit is {MAX_VISITS - 1}."
-            )
-
-    @property
-    def earlier_columns(self) -> list[str]:
-        """In long data `earlier` names visits, and not columns."""
-        return [] if self.visit else [str(name) for name in self.earlier or ()]
+from simstudy.trial.visits import Schedule
 
 
 @dataclass(frozen=True)
@@ -65,21 +29,56 @@ class Subjects:
 
     covariates: Mapping[str, Column]
     responses: Sequence[Column]  # by visit, with the analysed one last
-    visits: tuple[str, ...]  # their names; none if the data say nothing of visits
+    schedule: Schedule
     index: pd.Index
     row_word: str  # what the index counts
     noun: str = "subject"  # what a message calls one of them
+    others: Mapping[str, Column] = field(default_factory=dict)  # those in no model, such as the reason
+    arm_numbers: Column | None = None  # such as TRT01PN for TRT01P
+    # By even step: the last response at the visits that are not used. See visits.py for the steps.
+    between: Mapping[int, Column] = field(default_factory=dict)
+    absorbed_sometime: Bools | None = None  # whether at a visit whose time is not known
+    header: Sequence[str] = ()  # all the columns of the files
+    titles: Mapping[str, str] = field(default_factory=dict)  # the variable labels that the files have
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def visits(self) -> tuple[str, ...]:
+        return self.schedule.names
+
+    @property
+    def timeline(self) -> list[Column]:
+        """The responses at each step."""
+        nothing = self.responses[-1].take(np.full(len(self), -1))
+        steps = range(2 * len(self.responses) + 1)
+        return [self.responses[step // 2] if step % 2 else self.between.get(step, nothing) for step in steps]
 
     def place(self, position: int) -> str:
         return f"{self.row_word} {quoted(self.index[position])}"
 
     def take(self, rows: Ints) -> Subjects:
-        covariates = {name: column.take(rows) for name, column in self.covariates.items()}
-        responses = [column.take(rows) for column in self.responses]
-        return replace(self, covariates=covariates, responses=responses, index=self.index[rows])
+        def taken(columns: Mapping[Any, Column]) -> dict[Any, Column]:
+            return {key: column.take(rows) for key, column in columns.items()}
+
+        return replace(
+            self,
+            covariates=taken(self.covariates),
+            responses=[column.take(rows) for column in self.responses],
+            index=self.index[rows],
+            others=taken(self.others),
+            arm_numbers=self.arm_numbers and self.arm_numbers.take(rows),
+            between=taken(self.between),
+            absorbed_sometime=None if self.absorbed_sometime is None else self.absorbed_sometime[rows],
+        )
+
+    def described_by(self, *tables: Table) -> Subjects:
+        """With the header and the variable labels of the files. The last file's label counts."""
+        header = dict.fromkeys(text.tidy(str(name)) for table in tables for name in table.header)
+        titles = {name: text.tidy(str(title)) for t in tables for name, title in t.titles.items() if title}
+        titles = {name: title for name, title in titles.items() if text.folded(title) != text.folded(name)}
+        return replace(self, header=list(header), titles=titles)
 
 
 @dataclass(frozen=True)
@@ -95,6 +94,19 @@ class Reader:
     encoding: str | None
     decimal: str | None
     expected: Sequence[str]  # other words that the user expects in the file, which tell code pages apart
+    treatment: str | None
+    others: Sequence[str]  # further columns with a value for each subject
+
+    def is_clue(self, name: str) -> bool:
+        return clues.is_clue(name) or self._numbers_the_arms(name)
+
+    def _numbers_the_arms(self, name: str) -> bool:
+        return self.treatment is not None and clues.plain(name) == clues.plain(self.treatment) + "n"
+
+    def arm_numbers(self, table: Table) -> Column | None:
+        for name in filter(self._numbers_the_arms, table.frame):
+            return Column(name, pd.to_numeric(clues.words(table, name), errors="coerce").astype(float))
+        return None
 
     def table(self, data: Any, wanted: Wanted) -> Table:
         words = [*self.expected, *(word for words in self.spellings.values() for word in words)]
@@ -114,56 +126,67 @@ class Reader:
         return column
 
     def auxiliary(self, table: Table, name: str) -> Column:
-        """A column that selects or arranges the rows. It may hold dates, or words among numbers."""
+        """A column that arranges the rows, to which missing codes do not apply."""
+        return self._lenient(table, name, MissingCodes((), {}), Remarks())
+
+    def other(self, table: Table, name: str) -> Column:
+        """A column that is in no model. It may hold dates, or words among numbers."""
+        return self._lenient(table, name, self.codes, self.remarks)
+
+    def _lenient(self, table: Table, name: str, codes: MissingCodes, remarks: Remarks) -> Column:
         stored = table.frame[name]
-        if any(isinstance(value, datetime.date) for value in stored.dropna().head(1)):
+        if stored.dtype.kind not in "biuf" and any(isinstance(cell, _MOMENTS) for cell in stored):
             table = replace(table, frame=stored.astype(str).mask(stored.isna()).to_frame())
-        codes = self.codes if name in self.spellings else MissingCodes((), {})
-        return Cleaner(table, codes, Remarks(), self.decimal).column(name, may_mix=True)
+        return Cleaner(table, codes, remarks, self.decimal).column(name, may_mix=True)
+
+    def operand(self, table: Table, name: str, is_visit: bool = False) -> Operand:
+        """A column as a condition reads it."""
+        uncoded = self.auxiliary(table, name)
+        if is_visit:
+            column = uncoded
+        elif name in self.spellings:  # whose doubts are reported for the analysed rows
+            column = self._lenient(table, name, self.codes, Remarks())
+        else:
+            column = self.other(table, name)
+            if column.is_numeric and uncoded.is_numeric:
+                before, after = (np.array(each.distinct()) for each in (uncoded, column))
+                self.codes.warn_if_on_the_scale(name, before, after, self.remarks)
+        if column.is_numeric and by_numeric_labels(column) is not column:
+            self.remarks.note(f"{option('where')} reads {name} by its labels, which are numbers.")
+            is_code = uncoded.values.notna() & column.values.isna()
+            column = by_numeric_labels(column)
+            uncoded = replace(column, values=column.values.mask(is_code, uncoded.values))
+        return Operand(column, uncoded, _as_written(table, name, uncoded))
 
     def select(
-        self,
-        table: Table,
-        conditions: Sequence[Condition],
-        joined: Mapping[str, Column] | None = None,
-        noun: str = "row",
-    ) -> Table:
-        """The rows that meet all the conditions. `joined` holds their columns from another table."""
-        columns, response = dict(joined or {}), self.codes.responses[0]
-        keep = np.ones(len(table.frame), dtype=bool)
+        self, operands: Mapping[str, Operand], conditions: Sequence[Condition], count: int, noun: str = "row"
+    ) -> Bools:
+        """Which of `count` rows meet all the conditions."""
+        keep, response = np.ones(count, dtype=bool), self.codes.responses[0]
         for condition in conditions:
-            columns.update({n: self.auxiliary(table, n) for n in condition.columns if n not in columns})
-            keep &= condition.holds(columns, self.remarks)
+            keep &= condition.holds(operands, self.remarks)
         if not keep.any():
             raise DataError(" ".join([f"No row meets {option('where')}.", *self.remarks.warnings]))
         if conditions:
             self.remarks.note(f"--where keeps {keep.sum():,} of {counted(len(keep), noun)}.")
-        if text.find_name(response, list(columns)) and not keep.all():
+        if any(text.find_name(response, each.columns) for each in conditions) and not keep.all():
             self.remarks.warning(f"{option('where')} selects by {response}, which can bias every method.")
-        return table.filter(keep)
+        return keep
 
 
-def read_wide(data: Any, layout: Layout, reader: Reader) -> Subjects:
-    """Data that have a row per subject, or a row per count of subjects."""
-    response, *earlier = reader.codes.responses
-    conditions = parse_conditions(layout.where)
-    selecting = [name for condition in conditions for name in condition.columns]
-    analysed = [response, *reader.covariates, *earlier]
-    weights = [layout.weights] if layout.weights else []
-    table = reader.table(data, Wanted([*analysed, *weights, *selecting], is_clue=clues.is_clue))
-    table = reader.select(table, conditions)
-    clues.warn_of_layout(table, analysed, bool(weights), reader.remarks)
-    subjects = Subjects(
-        {name: reader.column(table, name) for name in reader.covariates},
-        [reader.column(table, name) for name in (*earlier, response)],
-        (*earlier, response) if earlier else (),
-        table.frame.index,
-        table.row_word,
-        "subject" if weights else "row",
-    )
-    if layout.weights:
-        return repeated(subjects, reader.auxiliary(table, layout.weights), reader.remarks)
-    return subjects
+_MOMENTS = (datetime.date, datetime.time)
+
+
+def _as_written(table: Table, name: str, cleaned: Column) -> Column:
+    """A column of text, uncleaned but for its spaces. In a CSV file or a spreadsheet NA is no text."""
+    stored = table.frame[name]
+    if stored.dtype.kind in "biufM" or name in table.labels:
+        return cleaned
+    positions, cells = pd.factorize(stored.astype(object))
+    words = [text.tidy(cell) if isinstance(cell, str) else shown(cell) for cell in cells]
+    absent = {""} if table.typed else text.MISSING_WORDS
+    present = [None if text.folded(word) in absent else word for word in words]
+    return Column(name, pd.Series(pd.Categorical(np.array([*present, None], dtype=object)[positions])))
 
 
 def repeated(subjects: Subjects, weights: Column, remarks: Remarks) -> Subjects:

@@ -12,11 +12,12 @@ import numpy as np
 from simstudy.errors import DataError, SettingsError
 from simstudy.inference.effects import Scale
 from simstudy.model.arrays import Bools, Ints
-from simstudy.model.sample import Arms
+from simstudy.model.sample import MISSING, Arms
 from simstudy.readers import text
 from simstudy.readers.columns import Column
-from simstudy.remarks import Place, Remarks, listing, option, quoted, shown
+from simstudy.remarks import Place, Remarks, counted, listing, option, quoted, shown
 from simstudy.trial.design import Design
+from simstudy.trial.layout import Layout
 from simstudy.trial.response import Response
 
 MAX_ARMS = 10
@@ -106,10 +107,28 @@ def build_arms(
     if len(set(labels.values())) < len(labels):  # two codes with one label
         labels = {value: f"{label} ({shown(value)})" for value, label in labels.items()}
     names = tuple(labels[value] for value in values)
-    return Arms(names, assigned, stacked[:, :, : len(outcome.terms)].copy(), stacked[:, :, predictors])
+    x, z = (part.copy() for part in np.split(stacked, [len(outcome.terms)], axis=2))
+    return Arms(names, assigned, x, stacked[:, :, predictors], z)
 
 
-def build_scale(response: Response, responder: Any, remarks: Remarks) -> Scale:
+def warn_of_arms_without_responses(
+    column: Column, response: Response, layout: Layout, remarks: Remarks
+) -> None:
+    """ADSL often lists the screen failures as an arm of their own."""
+    names = column.names()
+    with_response = set(column.values[response.y != MISSING].unique())
+    for value in names if len(names) <= MAX_ARMS else ():
+        if value not in with_response:
+            name = column.name if column.name.isidentifier() else f"`{column.name}`"
+            size = counted(int((column.values == value).sum()), "subject")
+            remarks.warning(
+                f"The arm {names[value]!r} ({size}) has no response, so it cannot be compared. If it is no "
+                "part of the trial, leave it out with "
+                f"{layout.also(f'{name} != {names[value]!r}')}."
+            )
+
+
+def build_scale(response: Response, column: Column, responder: Any, remarks: Remarks) -> Scale:
     """With the lowest level first."""
     if responder is None:
         return Scale(response.scores)
@@ -120,8 +139,19 @@ def build_scale(response: Response, responder: Any, remarks: Remarks) -> Scale:
             f"By {option('responder')}, {'everybody' if chosen else 'nobody'} is a responder. The levels of "
             f"{response.name} are {listing(response.levels, 20, quote=True)}."
         )
+    is_by_code = not any(isinstance(text.identity(level), float) for level in response.levels)
+    if is_by_code and _threshold_is_number(responder) and (doubt := column.misleading_label()):
+        remarks.warning(
+            f"{doubt} {option('responder')} compares a number with the codes, so the responders are "
+            f"{listing(chosen, 50, quote=True)}. To go by the labels, write one in full, as in "
+            f"{'<=' + shown(response.levels[0])!r}."
+        )
     remarks.note(f"A responder is a subject whose {response.name} is one of: {listing(chosen, 50)}.")
     return Scale(response.scores, responders)
+
+
+def _threshold_is_number(responder: Any) -> bool:
+    return isinstance(text.identity(str(responder).strip("<>=≤≥ '\"")), float)
 
 
 def _responders(response: Response, responder: Any) -> Bools:

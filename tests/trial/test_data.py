@@ -232,7 +232,7 @@ def test_a_code_among_a_covariates_real_values_is_kept_unless_the_column_is_name
     with pytest.warns(SimstudyWarning, match="In years, 9 .* was kept"):
         assert simstudy.fit("y ~ x + years", coded, na=9).n_dropped == 0
     assert fit("y ~ x + years", coded, na={"y": 9, "years": [9]}).n_dropped == nines > 0
-    with pytest.raises(SettingsError, match="'yaers', which the analysis does not use"):
+    with pytest.raises(SettingsError, match="'yaers', which is not a column"):
         fit("y ~ x + years", coded, na={"yaers": 9})
 
 

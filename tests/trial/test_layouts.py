@@ -166,9 +166,17 @@ def test_later_visits_are_not_used():
 def test_earlier_visits_share_the_responses_codes_and_direction():
     trial = prepare_trial("y ~ arm + age", WIDE.fillna(9), earlier="y2,y8", na={"y": 9}, direction="lower")
     assert_holds(trial, WIDE.assign(**(2 - WIDE[["y2", "y8", "y"]])))
-    trial = prepare_trial(FORMULA, WIDE.replace({"y2": {2: 3}}), earlier="y2,y8")
-    assert_holds(trial)
-    assert "nearest level that somebody has: 3 as 2" in said(trial)
+
+
+@pytest.mark.parametrize("levels", [None, [0, 1, 2, 3, 6]])
+@pytest.mark.parametrize("direction", ["higher", "lower"])
+def test_a_level_that_only_earlier_visits_have_is_not_recoded(levels, direction):
+    frame = WIDE.replace({"y2": {2: 6}, "y8": {0: 1}, "y": {1: 3}})
+    trial = prepare_trial(FORMULA, frame, earlier="y2,y8", levels=levels, direction=direction)
+    assert sorted(trial.levels) == [0, 2, 3] and sorted(trial.visit_levels) == [0, 1, 2, 3, 6]
+    values = np.append(trial.visit_levels, np.nan)[trial.responses]
+    np.testing.assert_array_equal(values, frame[["y2", "y8", "y"]])
+    assert tuple(np.array(trial.visit_levels)[list(trial.sample.earlier_scale)]) == trial.levels
 
 
 MANY_VISITS = pd.concat([SUBJECTS.assign(week=week, y=WIDE.y) for week in range(51)])

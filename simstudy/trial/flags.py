@@ -1,0 +1,88 @@
+"""ADaM's flags, which say who and what belongs in an analysis. Only --where applies them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from simstudy.model.arrays import Bools, Ints
+from simstudy.readers import clues, text
+from simstudy.readers.table import Table
+from simstudy.remarks import Remarks, counted, listing
+from simstudy.trial.layout import Layout
+
+_IN_THE_TRIAL = "(enrl|rand)[rp]?f[ln]"
+_INTENTION_TO_TREAT = "(itt|fas)[rp]?f[ln]"
+_COMPLETERS = "compl[rp]?f[ln]"  # to select them would hide the dropouts
+
+
+def flagged(table: Table, flag: str) -> Bools:
+    return clues.words(table, flag).str.upper().isin(["Y", "YES", "1", "1.0", "TRUE"]).to_numpy()
+
+
+def condition(table: Table, flag: str) -> str:
+    """The condition that keeps the flagged rows."""
+    value = clues.words(table, flag)[flagged(table, flag)].iloc[0]
+    name = flag if flag.isidentifier() else f"`{flag}`"
+    return f"{name} == {1 if isinstance(text.identity(value), float) else value!r}"
+
+
+def check_populations(tables: Sequence[tuple[Table, Ints]], layout: Layout, remarks: Remarks) -> None:
+    """Each table comes with its rows' subjects. A flag in several is read from the first.
+
+    Leaving out those who are not in the trial is expected, and so is leaving out those outside the
+    intention-to-treat population unless --where chooses one. Narrower populations get a note, or a warning
+    if there is no wider flag and --where uses none.
+    """
+    flags: dict[str, tuple[Table, Ints]] = {}
+    for table, subject in tables:
+        for flag in clues.named(table, clues.POPULATION_FLAG):
+            if not clues.is_named(flag, _COMPLETERS) and not text.find_name(flag, list(flags)):
+                flags[flag] = table, subject
+    has_main = any(clues.is_named(flag, _INTENTION_TO_TREAT) for flag in flags)
+    narrower = []
+    for flag, (table, subject) in flags.items():
+        inside = flagged(table, flag)
+        outside = len(np.setdiff1d(subject, subject[inside]))
+        if not outside or not inside.any() or _uses(layout, clues.plain(flag)[:-1] + "[ln]"):
+            continue
+        if clues.is_named(flag, _IN_THE_TRIAL):
+            is_expected = True
+        elif clues.is_named(flag, _INTENTION_TO_TREAT):
+            is_expected = not _uses(layout, _INTENTION_TO_TREAT)
+        else:
+            is_expected = not has_main and not _uses(layout, clues.POPULATION_FLAG)
+        if is_expected:
+            remarks.warning(
+                f"{flag} excludes {counted(outside, 'subject')}, but they were analysed, and those without "
+                f"a response count as missing. To leave them out, give {layout.also(condition(table, flag))}."
+            )
+        else:
+            narrower.append(f"{condition(table, flag)} would leave out {counted(outside, 'subject')}")
+    if narrower:
+        remarks.note(f"Other populations can be chosen with --where: {listing(narrower)}.")
+
+
+def check_records(rows: Table, has_response: Bools, layout: Layout, remarks: Remarks) -> None:
+    """The first of ANL01FL, ANL02FL and so on is taken to mark the main analysis."""
+    flags = sorted(clues.named(rows, clues.ANALYSIS_FLAG), key=clues.plain)
+    if _uses(layout, clues.ANALYSIS_FLAG):
+        return
+    for baseline in clues.named(rows, "ablfl"):  # which often stands in place of an analysis flag
+        has_response = has_response & ~flagged(rows, baseline)
+    tell: Callable[[str], None] = remarks.warning
+    for flag in flags:
+        inside = flagged(rows, flag)
+        if not inside.any():
+            continue
+        if outside := int((has_response & ~inside).sum()):
+            tell(
+                f"{flag} excludes {counted(outside, 'row')} from the analysis, but they were analysed. To "
+                f"leave them out, give {layout.also(condition(rows, flag))}."
+            )
+        tell = remarks.note
+
+
+def _uses(layout: Layout, pattern: str) -> bool:
+    return any(clues.is_named(name, pattern) for name in layout.selecting)

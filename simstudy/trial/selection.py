@@ -1,0 +1,153 @@
+"""--where on data whose subjects have an identifier."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import DataError
+from simstudy.model.arrays import Bools, Ints
+from simstudy.readers import clues, text
+from simstudy.readers.columns import Column
+from simstudy.readers.comparisons import Operand
+from simstudy.readers.condition import Condition
+from simstudy.readers.table import Table
+from simstudy.remarks import Remarks, counted, listing, option
+from simstudy.trial.layout import Layout
+from simstudy.trial.subjects import Reader
+from simstudy.trial.visits import find_visit, with_one_spelling
+
+SUBJECT = "\0subject"  # an added column: the position of the row's subject among all identifiers, or −1
+
+# Columns that are blank on purpose in most of a subject's rows.
+_OF_THE_ROW = re.compile(rf".*(fl|fn|flag)|dtype|{clues.REPEATING}")
+
+
+def subject_of(table: Table) -> Ints:
+    return table.frame[SUBJECT].to_numpy()
+
+
+def subject_rows(column: Column, subject: Ints, count: int) -> tuple[Ints, Ints]:
+    """For each of `count` subjects a row that has its value, or −1; and the rows that have another."""
+    values = pd.factorize(column.values)[0]
+    filled = np.flatnonzero((values >= 0) & (subject >= 0))
+    source = np.full(count, -1)
+    source[subject[filled]] = filled
+    return source, filled[values[filled] != values[source[subject[filled]]]]
+
+
+def select(
+    rows: Table, roster: Table | None, ids: pd.Index, layout: Layout, reader: Reader
+) -> tuple[Table, Table | None]:
+    """A condition on the file of subjects alone selects subjects, and any other selects rows."""
+    conditions, operands = layout.conditions, {}
+    if roster is not None:
+        _warn_of_unlisted(rows, roster, ids, reader.remarks)
+        operands = {name: reader.operand(roster, name) for name in layout.selecting if name in roster.frame}
+        of_subjects = [each for each in conditions if all(name in operands for name in each.columns)]
+        conditions = [each for each in conditions if each not in of_subjects]
+        roster_row = np.full(len(ids) + 1, -1)
+        roster_row[subject_of(roster)] = np.arange(len(roster.frame))
+        roster = roster.filter(reader.select(operands, of_subjects, len(roster.frame), "subject"))
+        rows = rows.filter(np.isin(subject_of(rows), np.append(subject_of(roster), -1)))
+        operands = {name: operand.take(roster_row[subject_of(rows)]) for name, operand in operands.items()}
+    if rows.frame.empty:
+        raise DataError(f"None of the subjects that meet {option('where')} has a row in the data.")
+    for name in dict.fromkeys(name for each in conditions for name in each.columns if name not in operands):
+        operand = reader.operand(rows, name, is_visit=bool(text.find_name(name, [layout.visit or ""])))
+        operands[name] = _in_every_row(operand, rows, len(ids), layout, reader)
+    keep = reader.select(operands, conditions, len(rows.frame))
+    lost = np.setdiff1d(subject_of(rows), np.append(subject_of(rows)[keep], -1))
+    if len(lost):
+        who = f"No row of {counted(len(lost), 'subject')} ({listing(ids[lost], 3)}) meets {option('where')}"
+        if roster is not None:
+            fate = "count as missing. To leave them out, put the condition on a column of --subjects"
+        else:
+            fate = "were left out. To count them as missing, list everybody with --subjects"
+        if (
+            roster is None
+            and np.isin(lost, _excluded(conditions, operands, subject_of(rows), len(ids))).all()
+        ):
+            reader.remarks.note(f"{who}, so they were left out.")
+        else:
+            reader.remarks.warning(f"{who}, so they {fate}.")
+    return rows.filter(keep), roster
+
+
+def _excluded(
+    conditions: Sequence[Condition], operands: Mapping[str, Operand], subject: Ints, count: int
+) -> Ints:
+    """The subjects that fail a condition on who they are, and not on one of their rows."""
+
+    def is_of_subjects(name: str) -> bool:
+        column = operands[name].column
+        if clues.is_named(name, clues.ANALYSIS_FLAG):
+            return False
+        source, differing = subject_rows(column, subject, count)
+        return not len(differing) and not (column.values.isna().to_numpy() & (source[subject] >= 0)).any()
+
+    keep = np.ones(len(subject), dtype=bool)
+    for condition in conditions:
+        if all(map(is_of_subjects, condition.columns)):
+            keep &= condition.holds(operands, Remarks())
+    return subject[~keep]
+
+
+def _in_every_row(operand: Operand, rows: Table, count: int, layout: Layout, reader: Reader) -> Operand:
+    """A subject's value, such as the site, may be entered at one visit only. It holds at all of them."""
+    name, subject = operand.column.name, subject_of(rows)
+    filled = operand.uncoded.values.notna().to_numpy()
+    per_row = [*reader.codes.responses, layout.visit or ""]
+    is_flag = clues.is_named(name, _OF_THE_ROW) and not clues.is_named(name, clues.POPULATION_FLAG)
+    if filled.all() or is_flag or text.find_name(name, per_row):
+        return operand
+    source, differing = subject_rows(operand.uncoded, subject, count)
+    if len(differing) or not (~filled & (source[subject] >= 0)).any():
+        return operand
+    visit, is_analysed = _visits(rows, layout, reader)
+    most_have_one = 2 * (source >= 0).sum() > len(np.unique(subject))
+    is_entered_elsewhere = 2 * (filled & is_analysed).sum() < (is_analysed & (source[subject] >= 0)).sum()
+    is_at_one_visit = len(np.unique(visit[filled])) == 1
+    is_rarely_filled = not most_have_one and not (is_at_one_visit and not (filled & is_analysed).any())
+    if text.find_name(name, reader.covariates) or (is_entered_elsewhere and not is_rarely_filled):
+        tell = reader.remarks.note if most_have_one else reader.remarks.warning
+        tell(
+            f"{name} has one value for a subject and is blank in the subject's other rows, so "
+            f"{option('where')} takes it to hold at every visit."
+        )
+        return operand.take(np.where(subject >= 0, source[subject], np.arange(len(subject))))
+    if most_have_one and len(operand.uncoded.distinct()) > 1:
+        reader.remarks.warning(
+            f"{name} never changes within a subject but is blank in some rows, and {option('where')} reads "
+            f"each row as it stands. If it describes the subject, fill it in, or give it in "
+            f"{option('subjects')}."
+        )
+    return operand
+
+
+def _visits(rows: Table, layout: Layout, reader: Reader) -> tuple[Ints, Bools]:
+    """A number for each row's visit, and which rows hold the analysed response."""
+    if not layout.visit:
+        has_response = reader.auxiliary(rows, reader.codes.responses[0]).values.notna().to_numpy()
+        return has_response.astype(np.int64), has_response
+    column = with_one_spelling(reader.auxiliary(rows, layout.visit), subject_of(rows), Remarks())
+    return pd.factorize(column.values)[0], column.values.isin([find_visit(column, layout.at)]).to_numpy()
+
+
+def _warn_of_unlisted(rows: Table, roster: Table, ids: pd.Index, remarks: Remarks) -> None:
+    with_rows, listed = (np.setdiff1d(subject_of(table), [-1]) for table in (rows, roster))
+    unlisted = np.setdiff1d(with_rows, listed)
+    if len(unlisted) == len(with_rows):
+        raise DataError(
+            f"The data and {option('subjects')} have no subject in common: {ids.name} is "
+            f"{listing(ids[with_rows], 3, quote=True)} in the first, and "
+            f"{listing(ids[listed], 3, quote=True)} in the second."
+        )
+    if len(unlisted):
+        remarks.warning(
+            f"Left out {counted(len(unlisted), 'subject')} ({listing(ids[unlisted], 3)}) that "
+            f"{option('subjects')} does not list."
+        )
