@@ -10,15 +10,25 @@ from typing import Any
 from simstudy.design import checks
 from simstudy.design.covariate_file import parse_covariate_file
 from simstudy.design.covariates import parse_covariates, parse_slopes
-from simstudy.design.file_columns import with_file_columns
+from simstudy.design.file_columns import covariate_of, with_file_columns
+from simstudy.design.generator import generator_keys
 from simstudy.errors import SettingsError
 
 KEYS = (
     *("name", "title", "n", "response", "levels", "responder", "treatment", "covariates", "covariates_from"),
     *("outcome", "missingness", "missing_rate", "visits", "beta", "alpha", "fitted", "defaults"),
+    *("generator", "earlier", "reason", "truth", "implied"),
 )
 # A change that gives a key removes the one that says the same thing in another way.
-_ALTERNATIVES = {"outcome": ("intercepts", "probabilities"), "missingness": ("response", "response_by_arm")}
+_ALTERNATIVES: dict[str, dict[str, tuple[str, ...]]] = {
+    "outcome": {
+        "intercepts": ("probabilities", "column", "values"),
+        "probabilities": ("intercepts", "column", "values"),
+        "column": ("intercepts", "probabilities", "slopes", "values"),
+    },
+    "missingness": {"response": ("response_by_arm",), "response_by_arm": ("response",)},
+}
+_REPLACED_BY_GENERATOR = ("covariates", "covariates_from", "outcome", "visits")
 _GROUP_ALTERNATIVES = {
     "allocation": ("probabilities",),
     "probabilities": ("allocation",),
@@ -38,7 +48,13 @@ def changed(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         changes["covariates_from"] = file_keys(given["covariates_from"])
     if "outcome" in given:
         changes["outcome"] = _with_odds_ratios_as_slopes(given["outcome"])
+    if "generator" in given:
+        changes["generator"] = generator_keys(given["generator"])
+        if "generator" not in spec:
+            spec = {key: spec[key] for key in spec if key not in _REPLACED_BY_GENERATOR}
     result = _merged(_without_alternatives(_without_replaced_covariates(spec, given), given), changes)
+    if "generator" in result and ("beta" in result or "alpha" in result):
+        raise SettingsError("A generator takes neither scenario.beta nor scenario.alpha. Name each slope.")
     if "beta" in result:
         result["outcome"] = _outcome_from_list(result.pop("beta"), result)
     if "alpha" in result:
@@ -109,11 +125,20 @@ def _logarithms(ratios: Any, key: str) -> Any:
 
 def _without_alternatives(spec: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     result = dict(spec)
-    for model, pair in _ALTERNATIVES.items():
+    for model, alternatives in _ALTERNATIVES.items():
         new = checks.mapping(given.get(model), f"scenario.{model}")
-        for key, other in (pair, pair[::-1]):
-            if key in new and isinstance(result.get(model), Mapping):
-                result[model] = _merged(result[model], {other: None})
+        replaced = [other for key in new for other in alternatives.get(key, ())]
+        if replaced and isinstance(result.get(model), Mapping):
+            result[model] = _merged(result[model], dict.fromkeys(replaced))
+
+    # Each arm's own probabilities say what the treatment's slopes said.
+    outcome = result.get("outcome")
+    probabilities = checks.mapping(given.get("outcome"), "scenario.outcome").get("probabilities")
+    is_by_arm = isinstance(probabilities, Mapping)
+    if is_by_arm and isinstance(outcome, Mapping) and isinstance(slopes := outcome.get("slopes"), Mapping):
+        treatment = covariate_of(str(given.get("treatment", result.get("treatment"))))
+        others = {term: slope for term, slope in slopes.items() if covariate_of(str(term)) != treatment}
+        result["outcome"] = {**outcome, "slopes": others}
     return result
 
 
@@ -124,7 +149,7 @@ def _nested(spec: Any, parts: list[str], value: Any) -> Any:
         if not parts[0].isdecimal() or int(parts[0]) >= len(spec) or parts[1:]:
             raise SettingsError(f"The list {list(spec)} has no position {'.'.join(parts)!r}; count from 0.")
         return [value if position == int(parts[0]) else entry for position, entry in enumerate(spec)]
-    known = spec if isinstance(spec, Mapping) else {}
+    known = {str(key): entry for key, entry in spec.items()} if isinstance(spec, Mapping) else {}
     # A covariate's name may itself hold a dot.
     length = next((k for k in range(len(parts), 1, -1) if ".".join(parts[:k]) in known), 1)
     key = ".".join(parts[:length])
@@ -138,8 +163,9 @@ def _nested(spec: Any, parts: list[str], value: Any) -> Any:
 
 def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     result = dict(base)
+    spelt = {str(key): key for key in base}  # an arm may be written as 1 or as "1"
     for name, value in changes.items():
-        key = str(name) if str(name) in result else name  # an arm may be written as 1 or as "1"
+        key = spelt.get(str(name), name)
         if value is None:
             result.pop(key, None)
         elif isinstance(value, Mapping) and isinstance(result.get(key), Mapping):
@@ -154,18 +180,25 @@ def _without_replaced_covariates(spec: Mapping[str, Any], given: Mapping[str, An
     covariates = checks.mapping(spec.get("covariates"), "scenario.covariates")
     for name, new in checks.mapping(given.get("covariates"), "scenario.covariates").items():
         old = covariates.get(name)
-        if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
-            continue
-        dropped = {other for key in new if new[key] is not None for other in _GROUP_ALTERNATIVES.get(key, ())}
-        becomes_groups = _form(old) and set(new) & set(_GROUP_ALTERNATIVES) - ({"values"} & set(old))
-        if becomes_groups or _form(new) not in (None, _form(old)):
-            dropped = set(old) - {"centred"}
-        elif "column" in new and "column" not in old:
-            dropped = set(old) - {"centred", "levels"}
-        elif "column" in old and {"allocation", "probabilities"} & set(new):
-            dropped.add("column")
-        covariates[name] = {key: old[key] for key in old if key not in dropped}
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            replaced = _replaced_keys(old, new)
+            covariates[name] = {key: old[key] for key in old if key not in replaced}
     return {**spec, "covariates": covariates}
+
+
+def _replaced_keys(old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
+    group_keys = set(new) & set(_GROUP_ALTERNATIVES)
+    if "values" in old:  # a function of another covariate has values too, and may be given new ones
+        group_keys.discard("values")
+    becomes_groups = _form(old) is not None and bool(group_keys)
+    takes_another_form = _form(new) not in (None, _form(old))
+    if becomes_groups or takes_another_form:
+        return set(old) - {"centred"}
+    if "column" in new and "column" not in old:
+        return set(old) - {"centred", "levels"}
+    replaced = {other for key in new if new[key] is not None for other in _GROUP_ALTERNATIVES.get(key, ())}
+    becomes_drawn = "allocation" in new or "probabilities" in new
+    return replaced | {"column"} if becomes_drawn else replaced
 
 
 def _form(covariate: Mapping[str, Any]) -> Any:
@@ -176,8 +209,10 @@ def _form(covariate: Mapping[str, Any]) -> Any:
 
 
 def _terms_of(model: str, spec: Mapping[str, Any]) -> list[str]:
+    if "column" in checks.mapping(spec.get("outcome"), "scenario.outcome"):
+        raise SettingsError("outcome.column takes neither scenario.beta nor scenario.alpha. Name each slope.")
     file = parse_covariate_file(spec.get("covariates_from"))
-    covariates = parse_covariates(with_file_columns(spec, file) if file else spec.get("covariates"))
+    covariates = parse_covariates(with_file_columns(spec, file)[0] if file else spec.get("covariates"))
     slopes = checks.mapping(spec.get(model), f"scenario.{model}").get("slopes")
     if slopes is None:
         return [term for covariate in covariates for term in covariate.terms]

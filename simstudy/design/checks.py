@@ -9,10 +9,11 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import accumulate
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from simstudy.errors import SettingsError
+from simstudy.errors import whole_number as whole_number
 
 # Limits on a scenario, with its aliases expanded.
 MAX_VALUES = 50_000  # keys, numbers, texts and lists
@@ -130,16 +131,6 @@ def probabilities(value: Any, key: str) -> tuple[float, ...]:
         if abs(sum(shares) / total - 1) <= 0.0101:
             return tuple(entry / total for entry in shares)
     raise SettingsError(f"{key} must add up to 1, or to 100 as percentages, not {sum(shares):g}.")
-
-
-def whole_number(value: Any, key: str, least: int, most: int) -> int:
-    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value.strip()):
-        value = int(value)  # exactly, because a seed may have more digits than a float
-    elif isinstance(value, float | str) and (found := as_number(value)) is not None and found.is_integer():
-        value = int(found)  # 1e5
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise SettingsError(f"{key} must be a whole number from {least:,} to {most:,}, not {brief(value)}.")
-    return int(value)
 
 
 def flag(value: Any, key: str) -> bool:

@@ -49,8 +49,15 @@ class CovariateFile:
     encoding: str | None = None
     decimal: str | None = None
     na: Any = field(default=None, hash=False)  # a list of codes for missing values, or such lists by column
-    # What the design implies is recorded with it, so that a run can be reported without the file.
-    implied: Mapping[str, Any] | None = field(default=None, compare=False)
+    response: str | None = None  # the column in `outcome.column`
+
+    @property
+    def name(self) -> str:
+        return self.path
+
+    @property
+    def key(self) -> str:
+        return KEY
 
     def design(self) -> dict[str, Any]:
         """What the rows depend on. The path is left out, so that the file may be moved."""
@@ -58,10 +65,22 @@ class CovariateFile:
         return {"file_checksum": self.checksum, **{name: value for name, value in options.items() if value}}
 
     def spec(self) -> dict[str, Any]:
-        return {"file": self.path, **self.design(), "implied": self.implied}
+        return {"file": self.path, **self.design()}
+
+    def present(self, required: tuple[str, ...], optional: tuple[str, ...]) -> list[str]:
+        """Those of the optional columns that the file has."""
+        return _present_columns(self, required, optional)
+
+    def read(self, names: tuple[str, ...]) -> pd.DataFrame:
+        """As `read_columns`, with its warnings issued."""
+        frame, remarks = read_columns(self, names)
+        remarks.issue_warnings()
+        return frame
 
 
-def parse_covariate_file(value: Any, solved: bool = False) -> CovariateFile | None:
+def parse_covariate_file(
+    value: Any, solved: bool = False, response: str | None = None
+) -> CovariateFile | None:
     """With `solved` the keys come from a stored run, and the file is not opened."""
     if value is None:
         return None
@@ -79,14 +98,13 @@ def parse_covariate_file(value: Any, solved: bool = False) -> CovariateFile | No
     texts = {name: checks.text(given[name], f"{KEY}.{name}") for name in _TEXT_OPTIONS if name in given}
     if texts.get("decimal", ".") not in (".", ","):
         raise SettingsError(f"{KEY}.decimal must be '.' or ',', not {checks.brief(texts['decimal'])}.")
-    implied = given.get("implied") if solved else None
-    return CovariateFile(path, checksum, **texts, na=_parse_na(given.get("na", [])), implied=implied)
+    return CovariateFile(path, checksum, **texts, na=_parse_na(given.get("na", [])), response=response)
 
 
 @lru_cache(maxsize=4)
 def file_rows(file: CovariateFile, columns: tuple[FileColumn, ...]) -> Floats:
     """[column, row] each value, or the position of its group."""
-    frame, _ = read_columns(file, tuple(sorted({each.column for each in columns})))
+    frame, _ = read_columns(file, tuple(sorted({each.column for each in columns} - {file.response})))
     rows = np.empty((len(columns), len(frame)))
     for position, each in enumerate(columns):
         values = frame[each.column]
@@ -97,8 +115,7 @@ def file_rows(file: CovariateFile, columns: tuple[FileColumn, ...]) -> Floats:
 
 
 @lru_cache(maxsize=4)
-def present_columns(file: CovariateFile, required: tuple[str, ...], optional: tuple[str, ...]) -> list[str]:
-    """Those of the optional columns that the file has."""
+def _present_columns(file: CovariateFile, required: tuple[str, ...], optional: tuple[str, ...]) -> list[str]:
     if not optional:
         return []
     with _errors_in_scenario_terms():
@@ -108,9 +125,10 @@ def present_columns(file: CovariateFile, required: tuple[str, ...], optional: tu
 
 @lru_cache(maxsize=4)
 def read_columns(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFrame, Remarks]:
-    """The rows that have a value in all these columns, as floats or categoricals."""
+    """The rows that have a value in all these columns and in the response's, as floats or categoricals."""
     import pandas as pd
 
+    names = tuple(sorted({*names, *filter(None, [file.response])}))
     if _checksum(file.path) != file.checksum:
         raise DataError(
             f"{file.path} has changed since this run began, so it would give other data. "
@@ -127,7 +145,7 @@ def read_columns(file: CovariateFile, names: tuple[str, ...]) -> tuple[pd.DataFr
             frame = frame.assign(**{name: frame[name].cat.remove_unused_categories()})
         if frame[name].nunique() < 2:
             raise DataError(
-                f"{KEY}: {name} does not vary in the {counted(len(frame), 'row')} with no missing covariate."
+                f"{KEY}: {name} does not vary in the {counted(len(frame), 'row')} with no missing value."
             )
     if len(frame) < len(everyone):
         gaps = listing(name for name in names if everyone[name].isna().any())
@@ -178,7 +196,7 @@ def _cleaned_columns(file: CovariateFile, names: Sequence[str], remarks: Remarks
             f"{repeats[1]}, but each row is resampled as a subject, so those with more rows weigh more. "
             "Give a file with one row per subject."
         )
-    codes = MissingCodes.of(file.na, [_NO_RESPONSE, *names])
+    codes = MissingCodes.of(file.na, [file.response or _NO_RESPONSE, *names])
     cleaner = Cleaner(table, codes, remarks, file.decimal)
     columns = {}
     for name in names:
@@ -187,7 +205,10 @@ def _cleaned_columns(file: CovariateFile, names: Sequence[str], remarks: Remarks
         if not column.is_numeric:
             continue
         if len({column.labels[value] for value in distinct if value in column.labels}) == len(distinct):
-            columns[name] = column.values.astype("category").cat.rename_categories(dict(column.labels))
+            labelled = column.values.astype("category").cat.rename_categories(dict(column.labels))
+            columns[name] = labelled.cat.as_ordered()  # by their codes
+            if name == file.response:
+                warn_of_undeclared_codes(name, np.array(distinct), remarks, column.labels)
         else:
             warn_of_undeclared_codes(name, np.array(distinct), remarks, column.labels)
             warn_of_outlier(name, column.values.to_numpy(), table.place, remarks)

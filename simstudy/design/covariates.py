@@ -79,7 +79,7 @@ class Categorical(Covariate):
 
 @dataclass(frozen=True)
 class FileColumn(Categorical):
-    """A column of the file in `covariates_from`. Without levels or values it is continuous."""
+    """A column of `covariates_from`, or of a generator's frame. Without levels or values it is continuous."""
 
     column: str
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any
 
+from simstudy.design import checks
 from simstudy.design.covariates import Covariate, Drawn, FileColumn, Groups, Lookup, Product
 from simstudy.design.implied import effect_nulls, effect_truth, implied
+from simstudy.design.missingness import ResponseEffect
+from simstudy.design.population import pooled_data_sets
 from simstudy.design.scenario import Scenario
 
 MOST_VALUES_LISTED = 12
@@ -22,8 +25,12 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "response": scenario.response,
         "treatment": next(iter(scenario.treatment_terms), None),
         "truth": scenario.truth(),
+        "named_truths": dict(scenario.named_truths),
+        "truth_meaning": truth_meaning(scenario),
         "missingness_truth": scenario.missingness_truth(),
-        "covariates": [{"name": each.name, "description": _covariate(each)} for each in scenario.covariates],
+        "covariates": [
+            {"name": each.name, "description": _covariate(each, scenario)} for each in scenario.covariates
+        ],
         "words": _words(scenario),
         "formulas": _formulas(scenario),
         "implied": {
@@ -35,8 +42,49 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     }
 
 
+def truth_meaning(scenario: Scenario) -> list[str]:
+    """What the estimates are judged against, unless that is simply the model that drew the data."""
+    if scenario.is_proportional:
+        sentences = list(filter(None, [omission_note(scenario)]))
+    else:
+        sentences = list(_population_truth(scenario))
+    if scenario.named_truths:
+        named = _and(f"{term} = {_number(value)}" for term, value in scenario.named_truths.items())
+        sentences.append(f"The scenario's key `truth` states {named}, in place of any other true value.")
+    return sentences
+
+
+def _population_truth(scenario: Scenario) -> Iterator[str]:
+    if generator := scenario.generator:
+        count = pooled_data_sets(scenario, generator)
+        where = f"{count:,} generated data sets of {generator.population_n:,} subjects, pooled"
+    elif scenario.outcome_column and scenario.file:
+        where = f"all the rows of {os.path.basename(scenario.file.path)} that can be drawn"
+    else:
+        where = "the whole population"
+    yield (
+        "The odds need not be proportional, so a coefficient's true value is that of the proportional-odds "
+        f"model fitted to {where}, with no response deleted."
+    )
+    if scenario.arms:
+        shares = "stated shares of the levels"
+        if not scenario.arm_probabilities:
+            shares = "shares of the levels there, adjusted for the fitted covariates"
+        yield f"The true marginal effects come from the arms' {shares}, and not from proportional odds."
+    if scenario.outcome_column and scenario.treatment_covariate not in (None, *scenario.file_columns):
+        yield "The treatment is drawn apart from the rows, so it has no effect."
+    errors, truth = (scenario.recorded or {}).get("errors", {}), scenario.truth()
+    for term in scenario.treatment_terms:
+        if errors.get(term) and term not in scenario.named_truths:
+            yield f"The true value of {term} has a Monte Carlo error of its own, of {errors[term]:.2g}."
+            if abs(truth[term] or 0) < 3 * errors[term]:
+                yield "It is within that error of 0. If there is no effect, say so in the scenario's `truth`."
+    if undetermined := [term for term, value in truth.items() if value is None]:
+        yield f"That fit gives {_and(undetermined)} no finite value, so there is no truth to compare with."
+
+
 def omission_note(scenario: Scenario) -> str | None:
-    if not (omitted := scenario.omitted("outcome")):
+    if not scenario.is_proportional or not (omitted := scenario.omitted("outcome")):
         return None
     return (
         f"The fitted outcome model leaves out {_and(omitted)}. Its slopes are judged against the generating, "
@@ -58,7 +106,7 @@ def fitted_models_notes(scenario: Scenario) -> list[str]:
     return notes
 
 
-def _covariate(covariate: Covariate) -> str:
+def _covariate(covariate: Covariate, scenario: Scenario) -> str:
     if isinstance(covariate, Groups) and covariate.values and len(covariate.values) > MOST_VALUES_LISTED:
         low, high = _number(min(covariate.values)), _number(max(covariate.values))
         words = f"one of {len(covariate.values)} listed values from {low} to {high}"
@@ -66,7 +114,7 @@ def _covariate(covariate: Covariate) -> str:
         parameters = ", ".join(f"{name} = {_number(value)}" for name, value in covariate.parameters.items())
         words = f"{covariate.distribution}({parameters})"
     elif isinstance(covariate, FileColumn):
-        words = f"resampled from the column {covariate.column}"
+        words = f"{'generated in' if scenario.generator else 'resampled from'} the column {covariate.column}"
         if covariate.levels:
             words += f" ({', '.join(covariate.levels)}); the reference is {covariate.levels[0]}"
     elif isinstance(covariate, Product):
@@ -91,7 +139,7 @@ def _words(scenario: Scenario) -> list[str]:
     labels = f" ({', '.join(scenario.labels)})" if scenario.labels else ""
     words = [
         f"The response, {y}, has {scenario.levels} ordered levels{labels}, coded 0 to {scenario.levels - 1}, "
-        "and follows a proportional-odds model."
+        f"and {_origin(scenario)}."
     ]
     if scenario.treatment:
         words.append(f"The treatment is {scenario.treatment}.")
@@ -109,6 +157,15 @@ def _words(scenario: Scenario) -> list[str]:
         where = f"the reference arm, {scenario.arms[0]}" if scenario.arms else "the whole population"
         shares = ", ".join(map(_number, scenario.probabilities))
         words.append(f"The outcome model's intercepts were solved for the shares {shares} in {where}.")
+    for arm, own in (scenario.arm_probabilities or {}).items():
+        words.append(f"In arm {arm} the levels have the shares {', '.join(f'{each:.4g}' for each in own)}.")
+    if (generator := scenario.generator) and generator.earlier:
+        words.append(f"The earlier visits are in {_and(generator.earlier)}.")
+    if generator and generator.reason:
+        words.append(
+            f"The reasons for leaving are in {generator.reason} ({', '.join(generator.reasons) or 'none'}). "
+            "An event affects the visits after the subject's last observed one."
+        )
     if scenario.visits:
         words.append(
             f"There are {scenario.visit_count} visits, and the last is analysed. The treatment's slopes are "
@@ -120,21 +177,37 @@ def _words(scenario: Scenario) -> list[str]:
         words.append(
             f"The missingness model's intercept was solved for {100 * scenario.missing_rate:g}% missing."
         )
-    if note := omission_note(scenario):
-        words.append(note)
     if omitted := scenario.omitted("missingness"):
         words.append(f"The fitted missingness model leaves out {_and(omitted)}.")
     words.append(f"The imputation model's predictors are {_and(scenario.fitted_imputation) or 'none'}.")
     return words
 
 
+def _origin(scenario: Scenario) -> str:
+    if scenario.generator:
+        return f"is drawn with the covariates by {_call(scenario)}"
+    if scenario.outcome_column:
+        return f"comes with its row, from the column {scenario.outcome_column.column}"
+    if scenario.arm_probabilities:
+        return "has its own shares in each arm, whose odds need not be proportional"
+    return "follows a proportional-odds model"
+
+
+def _call(scenario: Scenario) -> str:
+    assert scenario.generator
+    code = scenario.generator.code
+    options = [f"{name}={checks.brief(value)}" for name, value in code.options.items()]
+    return f"{code.target}({', '.join(['n', 'rng', *options])})"
+
+
 def _mechanism(scenario: Scenario) -> str:
     y = scenario.response
     if scenario.is_complete:
         return "No response is missing."
-    by_arm = set(scenario.response_by_arm.values()) if scenario.response_by_arm else set()
-    depends_on_y = any(by_arm) or len(set(scenario.level_shifts)) > 1
-    if scenario.visits:
+    if scenario.has_own_missingness:
+        return "The generator deletes responses itself, so no term of the missingness model has a true value."
+    depends_on_y = scenario.missingness_depends_on_response
+    if scenario.visit_count > 1:
         if depends_on_y:
             kind = f"missing not at random: leaving depends on the unobserved {y} at that visit"
         elif scenario.previous:
@@ -147,9 +220,11 @@ def _mechanism(scenario: Scenario) -> str:
         )
     if not depends_on_y:
         return f"The response is missing at random: whether it is missing does not depend on {y}."
-    if len(by_arm) > 1:
+    if len(set(scenario.shifts_by_arm)) > 1:
+        is_linear = not any(isinstance(each, tuple) for each in (scenario.response_by_arm or {}).values())
+        what = f"the slope of {y}" if is_linear else f"the shift at each level of {y}"
         return (
-            f"The response is missing not at random, and the slope of {y} differs by arm. The fitted "
+            f"The response is missing not at random, and {what} differs by arm. The fitted "
             "missingness model has one slope for all arms, so its terms have no true value."
         )
     if scenario.missingness_truth()[y] is None:
@@ -161,31 +236,45 @@ def _mechanism(scenario: Scenario) -> str:
 
 
 def _formulas(scenario: Scenario) -> list[dict[str, str]]:
-    y, intercepts = scenario.response, ", ".join(map(_number, scenario.intercepts))
     formulas = {
-        "Outcome": f"logit P({y} ≥ j) = intercept_j{_sum(scenario.slopes)}, with intercepts {intercepts}",
+        "Outcome": _outcome_formula(scenario),
         "Missingness": _missingness_formula(scenario),
         **_fitted_models(scenario),
     }
     return [{"label": label, "formula": formula} for label, formula in formulas.items()]
 
 
+def _outcome_formula(scenario: Scenario) -> str:
+    y = scenario.response
+    if scenario.generator:
+        return f"{y} from {_call(scenario)}"
+    if scenario.outcome_column:
+        return f"{y} from the column {scenario.outcome_column.column} of the subject's row"
+    by_arm = [f"{_numbers(each)} in arm {arm}" for arm, each in (scenario.arm_intercepts or {}).items()]
+    intercepts = "; ".join(by_arm) or _numbers(scenario.intercepts)
+    return f"logit P({y} ≥ j) = intercept_j{_sum(scenario.slopes)}, with intercepts {intercepts}"
+
+
 def _missingness_formula(scenario: Scenario) -> str:
     y, effect = scenario.response, scenario.response_effect
     if scenario.is_complete:
         return f"P({y} is missing) = 0"
-    event = "leaves at this visit" if scenario.visits else f"{y} is missing"
+    if scenario.has_own_missingness:
+        return "the generator's own"
+    event = "leaves at this visit" if scenario.visit_count > 1 else f"{y} is missing"
     formula = f"logit P({event}) = {_number(scenario.missingness_intercept or 0)}"
     formula += _sum(scenario.missingness_slopes)
-    if scenario.visits:
+    if scenario.visit_count > 1:
         formula += _sum({f"previous {y}": scenario.previous})
-    if scenario.response_by_arm:
-        slopes = ", ".join(
-            f"{_number(slope)} in arm {arm}" for arm, slope in scenario.response_by_arm.items()
-        )
+    if by_arm := scenario.response_by_arm:
+        if any(isinstance(each, tuple) for each in by_arm.values()):
+            shifts = zip(by_arm, scenario.shifts_by_arm, strict=True)
+            listed = "; ".join(f"{_numbers(each)} in arm {arm}" for arm, each in shifts)
+            return f"{formula} + shift({y}), with shifts {listed}"
+        slopes = ", ".join(f"{_numbers(slope)} in arm {arm}" for arm, slope in by_arm.items())
         return f"{formula} + α_y · {y}, with α_y = {slopes}"
     if isinstance(effect, tuple):
-        return f"{formula} + shift({y}), with shifts {', '.join(map(_number, effect))}"
+        return f"{formula} + shift({y}), with shifts {_numbers(effect)}"
     return formula + _sum({y: effect})
 
 
@@ -204,6 +293,10 @@ def _sum(slopes: Mapping[str, float]) -> str:
 
 def _number(value: float) -> str:
     return f"{value:.6g}".replace("-", "−")
+
+
+def _numbers(values: ResponseEffect) -> str:
+    return ", ".join(map(_number, checks.listed(values)))
 
 
 def _and(names: Iterable[str]) -> str:

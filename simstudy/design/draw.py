@@ -7,21 +7,27 @@ these round in the same way at every position of an array, so a data set never d
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simstudy.design.covariate_file import file_rows
 from simstudy.design.covariates import Categorical, Covariate, Drawn, Groups, Lookup, Product
 from simstudy.design.distributions import Sampler, standard_sampler
+from simstudy.design.generator import Generated, Generator
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import data_streams
 from simstudy.errors import SettingsError
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.probabilities import drawn_levels, missingness_log_odds
-from simstudy.model.sample import MISSING, Arms, Samples
+from simstudy.model.sample import MISSING, NO_EVENT, Arms, Events, Samples
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Increase this whenever the drawn data change, so that a stored run is never extended with different data.
 GENERATOR_VERSION = 1
@@ -39,6 +45,12 @@ class Subjects:
     missingness_noise: Floats
     earlier_noise: Floats  # (replicates, visits − 1, n) of the responses at the earlier visits
     dropout_noise: Floats  # (replicates, visits − 2, n) of leaving, at neither the first visit nor the last
+
+    # Only subjects from a file's rows or from a generator have these.
+    responses: Ints | None = None  # (replicates, visits, n) an earlier one may be MISSING
+    deleted: Bools | None = None  # whether the generator deleted the last response
+    reasons: Ints | None = None  # positions in the generator's reasons, or NO_EVENT
+    frames: Sequence[pd.DataFrame] = ()  # as the generator returned them
 
     def linear_predictor(self, slopes: Mapping[str, float]) -> Floats:
         total = np.zeros_like(self.outcome_noise)
@@ -60,9 +72,66 @@ def draw(scenario: Scenario, seed: int, n: int, reps: Sequence[int], arms: bool 
     return observe(scenario, draw_subjects(scenario, seed, n, reps), arms)
 
 
+def draw_with_frames(
+    scenario: Scenario, seed: int, n: int, reps: Sequence[int], arms: bool = False
+) -> tuple[Samples, Callable[..., pd.DataFrame]]:
+    """As `draw`, and `as_frame` as a function of a data set's position."""
+    subjects = draw_subjects(scenario, seed, n, reps)
+    samples = observe(scenario, subjects, arms)
+    return samples, partial(as_frame, scenario, subjects, samples)
+
+
+def probe(scenario: Scenario, seed: int) -> list[float]:
+    """A few drawn numbers, because numpy and scipy do not promise the same draws in every release."""
+    n = scenario.generator.population_n if scenario.generator else 50
+    subjects = draw_subjects(scenario, seed, n, [0])
+    columns: list[Any] = [subjects.outcome_noise, *subjects.columns.values()]
+    columns += [each for each in (subjects.responses, subjects.deleted) if each is not None]
+    return [float((column * np.linspace(1, 2, n)).sum()) for column in columns]
+
+
+def try_sizes(scenario: Scenario, seed: int, sizes: Sequence[int]) -> None:
+    """Draw a generator's first replicate of each size, so that a fault shows before any long work."""
+    for n in sizes if scenario.generator else ():
+        draw_subjects(scenario, seed, n, [0])
+
+
+def as_frame(
+    scenario: Scenario, subjects: Subjects, samples: Samples, i: int, replayed: bool = False
+) -> pd.DataFrame:
+    """One data set of a batch, with NaN for a missing response.
+
+    A replayed one also has the responses before deletion. An estimator's has each factor in one column too.
+    """
+    import pandas as pd
+
+    y = scenario.response
+    columns: list[tuple[str, Any]] = [(term, column[i]) for term, column in subjects.columns.items()]
+    earlier = [f"{y}_visit{visit}" for visit in range(1, scenario.visit_count)]
+    if generator := scenario.generator:
+        earlier = list(generator.earlier)
+        hidden = {name + end for name in (*earlier, y) for end in ("", "_full")}
+        frame = subjects.frames[i]
+        own = [(name, frame[name].array) for name in frame.columns if name not in hidden]
+        columns = own + [(term, column) for term, column in columns if term not in frame.columns]
+    elif not replayed:
+        for each in scenario.covariates:
+            if isinstance(each, Categorical) and each.levels:
+                groups = subjects.draws[each.name][i].astype(np.intp)
+                columns.append((each.name, pd.Categorical.from_codes(groups, pd.Index(each.levels))))
+    visits = [*(() if samples.earlier is None else samples.earlier[i]), samples.y[i]]
+    for name, codes in zip([*earlier, y], visits, strict=True):
+        columns.append((name, np.where(codes == MISSING, np.nan, codes)))
+    if replayed and samples.y_full is not None:
+        columns.append((f"{y}_full", samples.y_full[i]))
+    # Numbered first, because a covariate may have one of the responses' names.
+    found = pd.DataFrame({position: values for position, (_, values) in enumerate(columns)})
+    found.columns = pd.Index([name for name, _ in columns])
+    return found
+
+
 def observe(scenario: Scenario, subjects: Subjects, arms: bool = False) -> Samples:
     """Give the subjects their responses, and delete those that go missing."""
-    assert scenario.intercepts, "solve the scenario first"
     responses = complete_responses(scenario, subjects)
     absent = _absences(scenario, subjects, responses)
     *earlier, y = (np.where(gone, MISSING, full) for gone, full in zip(absent, responses, strict=True))
@@ -79,19 +148,50 @@ def observe(scenario: Scenario, subjects: Subjects, arms: bool = False) -> Sampl
         y_full=responses[-1],
         earlier=np.stack(earlier, axis=1) if earlier else None,
         arms=_arms(scenario, subjects) if arms else None,
+        events=_events(scenario, subjects, [*earlier, y]),
     )
+
+
+def _events(scenario: Scenario, subjects: Subjects, visits: Sequence[Ints]) -> Events | None:
+    """An event affects the visits after the subject's last observed one."""
+    if not (scenario.generator and scenario.generator.reason) or subjects.reasons is None:
+        return None
+    first = np.zeros(visits[0].shape, dtype=np.int64)
+    for visit, y in enumerate(visits):
+        first[y != MISSING] = visit + 1
+    first[subjects.reasons == NO_EVENT] = len(visits)
+    return Events(scenario.generator.reasons, subjects.reasons, first)
 
 
 def complete_responses(scenario: Scenario, subjects: Subjects) -> list[Ints]:
     """The responses at each visit, before any is deleted."""
+    if subjects.responses is not None:
+        *earlier, last = subjects.responses.swapaxes(0, 1)
+        if scenario.recoding:
+            last = scenario.recoding.apply(last, assigned_arms(scenario, subjects), subjects.outcome_noise)
+        return [*earlier, last]
     shares = scenario.visits.effect if scenario.visits else (1.0,)
     noises = [*subjects.earlier_noise.swapaxes(0, 1), subjects.outcome_noise]
     scaled = scenario.treatment_dependent_terms
     responses = []
     for share, noise in zip(shares, noises, strict=True):
         slopes = {term: share * slope if term in scaled else slope for term, slope in scenario.slopes.items()}
-        responses.append(drawn_levels(scenario.intercepts, subjects.linear_predictor(slopes), noise))
+        intercepts = subjects_intercepts(scenario, subjects, share)
+        responses.append(drawn_levels(intercepts, subjects.linear_predictor(slopes), noise))
     return responses
+
+
+def subjects_intercepts(scenario: Scenario, subjects: Subjects, share: float = 1.0) -> Sequence[Any]:
+    """For each cut, the intercept of all subjects or that of each subject's arm.
+
+    At an earlier visit an arm has only this share of its difference from the reference arm.
+    """
+    assert scenario.intercepts or scenario.arm_intercepts, "solve the scenario first"
+    if not scenario.arm_intercepts:
+        return scenario.intercepts
+    by_arm = np.array(list(scenario.arm_intercepts.values()))
+    assigned = assigned_arms(scenario, subjects)
+    return [cut[assigned] for cut in (by_arm + (share - 1) * (by_arm - by_arm[0])).T]
 
 
 def log_odds_of_leaving(
@@ -102,10 +202,10 @@ def log_odds_of_leaving(
 
     def response_term(y: Ints) -> Floats:
         if scenario.response_by_arm:
-            return np.array(list(scenario.response_by_arm.values()))[assigned_arms(scenario, subjects)] * y
+            return np.array(scenario.shifts_by_arm)[assigned_arms(scenario, subjects), y]
         return np.array(scenario.level_shifts)[y]
 
-    if scenario.visits:
+    if scenario.visit_count > 1:
         terms = [response_term(now) + scenario.previous * before for before, now in pairwise(responses)]
     else:
         terms = [response_term(responses[0])]
@@ -117,12 +217,14 @@ def _absences(scenario: Scenario, subjects: Subjects, responses: Sequence[Ints])
     absent = [np.zeros(responses[0].shape, dtype=bool)]
     if scenario.is_complete:
         return absent * len(responses)
+    if scenario.has_own_missingness and subjects.deleted is not None:
+        return [*absent * (len(responses) - 1), subjects.deleted]  # its earlier visits have their own gaps
     assert scenario.missingness_intercept is not None, "solve the scenario first"
     log_odds = log_odds_of_leaving(scenario, subjects, responses, scenario.missingness_intercept)
     noises = [*subjects.dropout_noise.swapaxes(0, 1), subjects.missingness_noise]
     for noise, threshold in zip(noises, log_odds, strict=True):
         absent.append(absent[-1] | (noise < threshold))
-    return absent if scenario.visits else absent[1:]
+    return absent if scenario.visit_count > 1 else absent[1:]
 
 
 def assigned_arms(scenario: Scenario, subjects: Subjects) -> Ints:
@@ -142,12 +244,21 @@ def under_each_arm(scenario: Scenario, subjects: Subjects) -> Iterator[Subjects]
 
 def _arms(scenario: Scenario, subjects: Subjects) -> Arms:
     versions = list(under_each_arm(scenario, subjects))
-    x = np.stack([each.matrix(scenario.fitted_outcome) for each in versions], axis=1)
-    predictors = np.stack([each.matrix(scenario.fitted_imputation) for each in versions], axis=1)
-    return Arms(scenario.arms, assigned_arms(scenario, subjects), x, predictors)
+    models = (scenario.fitted_outcome, scenario.fitted_imputation, scenario.fitted_missingness)
+    matrices = {terms: np.stack([each.matrix(terms) for each in versions], axis=1) for terms in set(models)}
+    x, predictors, z = (matrices[terms] for terms in models)
+    return Arms(scenario.arms, assigned_arms(scenario, subjects), x, predictors, z)
+
+
+def resampled_rows(scenario: Scenario) -> Floats:
+    """[column, row] of the file: the covariates that are its columns, and then any response."""
+    assert scenario.file
+    return file_rows(scenario.file, (*scenario.file_columns, *filter(None, [scenario.outcome_column])))
 
 
 def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) -> Subjects:
+    if scenario.generator:
+        return _generate_subjects(scenario, scenario.generator, seed, n, reps)
     # The first fixed allocation stays in order. Others are shuffled, or they would all be collinear.
     in_order = next((each for each in scenario.covariates if isinstance(each, Groups) and each.fixed), None)
     random = [
@@ -158,8 +269,8 @@ def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) ->
     noise = np.empty((len(reps), 2 * n))
     earlier = np.empty((len(reps), scenario.visit_count - 1, n))
     dropout = np.empty((len(reps), max(scenario.visit_count - 2, 0), n))
-    rows = file_rows(scenario.file, scenario.file_columns) if scenario.file else None
-    resampled = np.empty((len(scenario.file_columns), len(reps), n))
+    rows = resampled_rows(scenario) if scenario.file else None
+    resampled = np.empty((0 if rows is None else len(rows), len(reps), n))
 
     stream = data_streams(seed, n, reps)
     for position in range(len(reps)):
@@ -169,17 +280,62 @@ def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) ->
             draws[position] = sampler(rng, n)
         if rows is not None:
             resampled[:, position] = rows[:, rng.integers(rows.shape[1], size=n)]
+            if scenario.shuffles_treatment:
+                at = treatment_position(scenario)
+                resampled[at, position] = rows[at, rng.integers(rows.shape[1], size=n)]
         if scenario.visits:
             earlier[position] = rng.standard_normal(earlier.shape[1:])
             dropout[position] = rng.logistic(0.0, 1.0, dropout.shape[1:])
 
-    raw.update(zip((each.name for each in scenario.file_columns), resampled, strict=True))
+    raw.update(zip((each.name for each in scenario.file_columns), resampled, strict=False))
     if scenario.visits:
         earlier = scenario.visits.earlier_noise(noise[:, :n], earlier)
     if in_order:
         raw[in_order.name] = np.tile(_allocated(in_order, n), (len(reps), 1))
 
-    return Subjects(raw, *terms_from(scenario, raw, {}), noise[:, :n], noise[:, n:], earlier, dropout)
+    responses = resampled[-1, :, None].astype(np.int64) if scenario.outcome_column else None
+    columns, centres = terms_from(scenario, raw, {})
+    return Subjects(raw, columns, centres, noise[:, :n], noise[:, n:], earlier, dropout, responses)
+
+
+def treatment_position(scenario: Scenario) -> int:
+    """Among the file's columns."""
+    return [each == scenario.treatment_covariate for each in scenario.file_columns].index(True)
+
+
+def _generate_subjects(
+    scenario: Scenario, generator: Generator, seed: int, n: int, reps: Sequence[int]
+) -> Subjects:
+    function, stream, columns = generator.load(), data_streams(seed, n, reps), scenario.file_columns
+    noise = np.empty((len(reps), max(scenario.visit_count, 2), n))
+    frames, data_sets = [], []
+    for position, rep in enumerate(reps):
+        rng = stream(position)
+        with generator.naming(rep, n):
+            frame = generator.frame(function, n, rng)
+            data_sets.append(generator.read(frame, columns, keeps_earlier=not scenario.is_complete))
+        frames.append(frame.copy())  # the generator may fill the same frame again
+        noise[position] = rng.logistic(0.0, 1.0, noise.shape[1:])
+    generated = Generated._make(map(np.array, zip(*data_sets, strict=True)))
+    return replace(generated_subjects(scenario, generated, noise), frames=frames)
+
+
+def generated_subjects(scenario: Scenario, generated: Generated, noise: Floats) -> Subjects:
+    """`noise` is [replicate, purpose, subject]: for a recoding, for the last visit, and for earlier ones."""
+    draws = {each.name: generated.draws[:, at] for at, each in enumerate(scenario.file_columns)}
+    columns, centres = terms_from(scenario, draws, {})
+    return Subjects(
+        draws,
+        columns,
+        centres,
+        outcome_noise=noise[:, 0],
+        missingness_noise=noise[:, 1],
+        earlier_noise=noise[:, :0],
+        dropout_noise=noise[:, 2:],
+        responses=generated.responses,
+        deleted=generated.deleted,
+        reasons=generated.reasons,
+    )
 
 
 def terms_from(

@@ -1,13 +1,12 @@
-"""Deciding which of a scenario's covariates are columns of the file in `covariates_from`."""
+"""Deciding which of a scenario's covariates are columns of `covariates_from`, or of a generator's frame."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from simstudy.design import checks
-from simstudy.design.covariate_file import KEY, CovariateFile, present_columns, read_columns
 from simstudy.design.covariates import MAX_ARMS, MAX_TERMS
 from simstudy.errors import DataError, SettingsError
 from simstudy.remarks import Remarks, listing, quoted, shown
@@ -21,49 +20,80 @@ _DRAWING_KEYS = {"distribution", "allocation", "probabilities", "values"}
 Entries = dict[str, dict[str, Any]]  # each covariate's keys, by its name
 
 
-def with_file_columns(spec: Mapping[str, Any], file: CovariateFile) -> Entries:
-    """The scenario's covariates, with a complete entry for each one that is a column of the file."""
+class Source(Protocol):
+    """Where the columns come from."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def key(self) -> str: ...
+
+    def present(self, required: tuple[str, ...], optional: tuple[str, ...]) -> list[str]: ...
+
+    def read(self, names: tuple[str, ...]) -> pd.DataFrame: ...
+
+
+def with_file_columns(spec: Mapping[str, Any], source: Source) -> tuple[Entries, pd.DataFrame]:
+    """The scenario's covariates, with a complete entry for each one that is a column; and those columns."""
     remarks = Remarks()
     treatment = checks.text(spec["treatment"], "scenario.treatment") if "treatment" in spec else ""
-    covariates = _with_column_names(spec, file, _covariate_of(treatment), remarks)
+    covariates = _with_column_names(spec, source, covariate_of(treatment), remarks)
     columns = {name: entry["column"] for name, entry in covariates.items() if "column" in entry}
-    if not columns:
+    gives_response = "generator" in spec or "column" in checks.mapping(
+        spec.get("outcome"), "scenario.outcome"
+    )
+    if not (columns or gives_response):
         raise SettingsError(
-            f"The scenario uses no column of {file.path}. Give a column a slope in scenario.outcome.slopes."
+            f"The scenario uses no column of {source.name}. Give a column a slope in scenario.outcome.slopes."
         )
-    frame, reading_remarks = read_columns(file, tuple(sorted(set(columns.values()))))
+    frame = source.read(tuple(sorted(set(columns.values()))))
     for name, column in columns.items():
         entry, values, slopes = covariates[name], frame[column], _slopes_by_level(spec, name)
-        is_treatment = name == _covariate_of(treatment)
+        is_treatment = name == covariate_of(treatment)
         if "levels" in entry:
-            _check_listed(name, "levels", entry["levels"], _levels(name, values))
+            _check_listed(name, "levels", entry["levels"], _levels(name, values, source), source)
         elif values.dtype.kind != "f" or slopes:
-            levels = _levels(name, values)
+            levels = _levels(name, values, source)
             candidates = _possible_references(levels, slopes)
             entry["levels"] = [candidates[0], *(level for level in levels if level != candidates[0])]
-            if is_treatment and len(candidates) > 1:
+            if is_treatment and len(candidates) > 1 and not _has_stated_order(values, spec):
                 remarks.warning(
                     f"The reference arm is {quoted(candidates[0])}, the first level of {name}. To choose it, "
                     f"list the arms in scenario.covariates.{name}.levels, the reference first."
                 )
         elif "values" in entry:
             listed = checks.numbers(entry["values"], f"scenario.covariates.{name}.values")
-            _check_listed(name, "values", list(map(shown, listed)), _levels(name, values))
+            _check_listed(name, "values", list(map(shown, listed)), _levels(name, values, source), source)
         elif is_treatment and values.nunique() <= min(MAX_ARMS, len(values) / 2):
             entry["values"] = sorted(set(values))
-    (reading_remarks + remarks).issue_warnings()
-    return covariates
+    remarks.issue_warnings()
+    return covariates, frame
 
 
-def _with_column_names(
-    spec: Mapping[str, Any], file: CovariateFile, treatment: str, remarks: Remarks
-) -> Entries:
+def check_only_columns(covariates: Any) -> None:
+    """Beside a generator, `covariates` may describe its columns, but may not draw any."""
+    for name, given in checks.mapping(covariates, "scenario.covariates").items():
+        entry = checks.mapping(given, f"scenario.covariates.{name}")
+        if set(entry) & _DRAWING_KEYS and not set(entry) & {"column", "function_of"}:
+            raise SettingsError(
+                f"scenario.covariates.{name} would be drawn, but the generator replaces `covariates`. "
+                f"Remove it, and let the generator return {name}."
+            )
+
+
+def _has_stated_order(values: pd.Series, spec: Mapping[str, Any]) -> bool:
+    """Whether the author of a generator has ordered the levels, by returning a Categorical."""
+    return "generator" in spec and bool(values.dtype.kind != "f" and values.cat.ordered)
+
+
+def _with_column_names(spec: Mapping[str, Any], source: Source, treatment: str, remarks: Remarks) -> Entries:
     """Add the covariates that are used but not defined, and give every column its `column` key."""
     defined = {
         name: checks.mapping(entry, f"scenario.covariates.{name}")
         for name, entry in checks.mapping(spec.get("covariates"), "scenario.covariates").items()
     }
-    used = {_covariate_of(name) for name in _names_used(spec, defined) if name not in defined}
+    used = {covariate_of(name) for name in _names_used(spec, defined) if name not in defined}
     covariates: Entries = {name: {} for name in sorted(used - set(defined))} | defined
     if len(covariates) > MAX_TERMS:
         raise SettingsError(f"The scenario has more than {MAX_TERMS} covariates, which is the limit.")
@@ -78,10 +108,10 @@ def _with_column_names(
             optional.append(name)
 
     parents = [entry.get("function_of") for entry in covariates.values()]
-    for name in present_columns(file, tuple(required), tuple(optional)):
+    for name in source.present(tuple(required), tuple(optional)):
         entry = covariates[name]
         if set(entry) & _DRAWING_KEYS:
-            remarks.warning(f"{name} is resampled from {file.path}, in place of its own distribution.")
+            remarks.warning(f"{name} is resampled from {source.name}, in place of its own distribution.")
         kept = ("levels", "centred", "values") if name in parents else ("levels", "centred")
         covariates[name] = {"column": name, **{key: entry[key] for key in kept if key in entry}}
     return covariates
@@ -101,7 +131,7 @@ def _slopes(spec: Mapping[str, Any], model: str) -> dict[str, Any]:
     return checks.mapping(slopes, f"scenario.{model}.slopes")
 
 
-def _covariate_of(term: str) -> str:
+def covariate_of(term: str) -> str:
     """`arm` for the term `arm[low]`."""
     return re.sub(r"(?<=.)\[.*\]$", "", term)
 
@@ -120,18 +150,20 @@ def _possible_references(levels: list[str], slopes: Mapping[str, Any]) -> list[s
     return unnamed or [level for level in levels if checks.as_number(slopes[level]) == 0] or levels
 
 
-def _levels(name: str, values: pd.Series) -> list[str]:
+def _levels(name: str, values: pd.Series, source: Source) -> list[str]:
     """A column's distinct values. They are written into the run's folder, so they must not identify rows."""
     levels = [shown(level) for level in values.astype("category").cat.categories]
     if len(levels) > min(MAX_FACTOR_LEVELS, len(values) / 2):
         raise DataError(
-            f"{KEY}: {name} would be a factor with {len(levels):,} levels in {len(values):,} rows, "
+            f"{source.key}: {name} would be a factor with {len(levels):,} levels in {len(values):,} rows, "
             "which is too many. Leave it out, or group its values."
         )
     return levels
 
 
-def _check_listed(name: str, kind: str, listed: Any, in_file: list[str]) -> None:
+def _check_listed(name: str, kind: str, listed: Any, in_file: list[str], source: Source) -> None:
     key = f"scenario.covariates.{name}.{kind}"
     if set(checks.distinct_texts(listed, key)) != set(in_file):
-        raise SettingsError(f"{key} must list the {kind} in the file: {listing(in_file, 30, quote=True)}.")
+        raise SettingsError(
+            f"{key} must list the {kind} in {source.name}: {listing(in_file, 30, quote=True)}."
+        )

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.design.draw import assigned_arms, under_each_arm
-from simstudy.design.population import Missingness, level_probabilities, population
+from simstudy.design.draw import under_each_arm
+from simstudy.design.leaving import Leaving
+from simstudy.design.memory import remembered
+from simstudy.design.population import level_probabilities, population
 from simstudy.design.scenario import Scenario
 from simstudy.inference.effects import EFFECTS, Scale, effect_terms, true_effects
 from simstudy.model.arrays import Floats
@@ -25,22 +27,29 @@ class Implied(NamedTuple):
 
 def implied(scenario: Scenario) -> Implied:
     """Average the generating models of a solved scenario over a large fixed population."""
-    if scenario.file and (recorded := scenario.file.implied):
+    if recorded := scenario.recorded:
         probabilities, rates = np.array(recorded["probabilities"]), np.array(recorded["missing_rates"])
         return Implied(tuple(recorded["arms"]), probabilities, rates, recorded["missing_rate"])
+    assert scenario.is_proportional, "solve the scenario first"
+    return with_missing_rates(scenario, _arm_probabilities(scenario).copy())
+
+
+@remembered(256, Scenario.responses_identity)
+def _arm_probabilities(scenario: Scenario) -> Floats:
     subjects = population(scenario)
-    missing = np.zeros(subjects.outcome_noise.size)
-    if not scenario.is_complete:
-        assert scenario.missingness_intercept is not None, "solve the scenario first"
-        missing = Missingness.of(scenario, subjects).probabilities(scenario.missingness_intercept)
-    if scenario.arms:
-        versions, assigned = under_each_arm(scenario, subjects), assigned_arms(scenario, subjects)[0]
-    else:
-        versions, assigned = iter([subjects]), np.zeros(len(missing), dtype=int)
-    probabilities = np.array([level_probabilities(scenario, each).mean(axis=0) for each in versions])
-    sizes = np.bincount(assigned, minlength=len(probabilities))
-    rates = np.bincount(assigned, missing, len(probabilities)) / np.maximum(sizes, 1)
-    return Implied(scenario.arms or ("all",), probabilities, rates, float(missing.mean()))
+    versions = under_each_arm(scenario, subjects) if scenario.arms else [subjects]
+    return np.array([level_probabilities(scenario, each).mean(axis=0) for each in versions])
+
+
+def with_missing_rates(scenario: Scenario, probabilities: Floats) -> Implied:
+    """These level probabilities of the arms, and the shares of the population that go missing."""
+    arms = scenario.arms or ("all",)
+    if scenario.is_complete:
+        return Implied(arms, probabilities, np.zeros(len(arms)), 0.0)
+    leaving = Leaving.of(scenario)
+    missing = leaving.missing_by_arm(scenario.missingness_intercept or 0.0)
+    rates = missing / np.where(leaving.arm_shares > 0, leaving.arm_shares, 1)
+    return Implied(arms, probabilities, rates, float(missing.sum()))
 
 
 def scale(scenario: Scenario) -> Scale:
@@ -66,4 +75,5 @@ def effect_truth(scenario: Scenario, design: Implied | None = None) -> dict[str,
     """Each effect's true value. `design` is `implied(scenario)`, if the caller has it already."""
     names = effect_names(scenario)
     values = true_effects((design or implied(scenario)).probabilities, scale(scenario))
-    return dict(zip(names, values.tolist(), strict=True))
+    found = zip(names, values.tolist(), strict=True)
+    return {name: scenario.named_truths.get(name, value) for name, value in found}

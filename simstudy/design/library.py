@@ -10,6 +10,7 @@ from typing import Any
 
 from simstudy.design import checks
 from simstudy.design.changes import changed, file_keys
+from simstudy.design.generator import generator_keys
 from simstudy.design.yaml_file import read_yaml
 from simstudy.errors import SettingsError
 
@@ -70,6 +71,10 @@ def _read_scenario(
         if isinstance(file.get("file"), str):
             file["file"] = os.path.abspath(path.parent / os.path.expanduser(file["file"]))
         own["covariates_from"] = file
+    if "_target_" in (generator := generator_keys(own.get("generator"))):
+        # Its module may lie beside this file, whichever other file starts from this one.
+        folders = [os.path.abspath(folder) for folder in (*config_dirs, path.parent)]
+        own["generator"] = {**generator, "_folders_": folders}
     own.setdefault("name", path.stem)
     return _with_defaults(own, [path.parent, *config_dirs], [*including, path.resolve()], files)
 

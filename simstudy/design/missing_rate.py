@@ -1,70 +1,91 @@
-"""Solving for the intercepts that give a scenario its `missing_rate` and its `outcome.probabilities`."""
+"""Solving a scenario: the intercepts for its `missing_rate` and `outcome.probabilities`, and its truth."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from simstudy.design.draw import draw_subjects, under_each_arm
+from simstudy.design.draw import under_each_arm
 from simstudy.design.implied import implied
-from simstudy.design.population import Missingness, population
+from simstudy.design.leaving import Leaving
+from simstudy.design.memory import remembered
+from simstudy.design.outcome import ByArm
+from simstudy.design.population import population
 from simstudy.design.scenario import Scenario
+from simstudy.design.truth import population_record
 from simstudy.errors import SettingsError, SimstudyWarning
 
-# α_0 is solved on one population for every seed and size. `population` is quicker and more accurate, but
-# the scenarios that version 0.1 could run keep this random one, so that their stored runs can be extended.
-POPULATION = 300_000  # the rate's standard error on it is below 0.001
-POPULATION_SEED = 0
-DECIMALS = 4
+DECIMALS = 4  # of α_0
+NEVER = 1e-12  # stands for a share of 0 beyond a cut, whose intercept would be infinite
 
 
 def solved(scenario: Scenario) -> Scenario:
     """The scenario with both models' intercepts known, so that data can be drawn from it."""
     if scenario.probabilities:
         scenario = replace(scenario, intercepts=_intercepts(scenario, scenario.probabilities))
+    if scenario.arm_probabilities:
+        scenario = replace(scenario, arm_intercepts=_arm_intercepts(scenario, scenario.arm_probabilities))
     if scenario.missing_rate and scenario.missingness_intercept is None:
         scenario = replace(scenario, missingness_intercept=_alpha_0(scenario, scenario.missing_rate))
-    if scenario.file and not scenario.file.implied:
-        scenario = replace(scenario, file=replace(scenario.file, implied=implied(scenario).record()))
+    if not scenario.recorded and not scenario.is_proportional:
+        scenario = replace(scenario, recorded=population_record(scenario))
+    elif not scenario.recorded and scenario.file:
+        scenario = replace(scenario, recorded=implied(scenario).record())
     return scenario
 
 
 def _intercepts(scenario: Scenario, probabilities: tuple[float, ...]) -> tuple[float, ...]:
-    from scipy.special import expit
-
-    subjects = population(scenario)
     if scenario.treatment:
         scenario.require_arms("scenario.outcome.probabilities, which describes the reference arm,")
-        subjects = next(under_each_arm(scenario, subjects))
     elif any(each.arms and set(each.terms) & set(scenario.slopes) for each in scenario.covariates):
         message = (
             "The scenario names no treatment, so outcome.probabilities are the shares in the whole "
             "population. If they are the reference arm's, name its covariate in scenario.treatment."
         )
         warnings.warn(message, SimstudyWarning, stacklevel=2)
-    linear = subjects.linear_predictor(scenario.slopes)
-    at_least = 1 - np.cumsum(probabilities)[:-1] / sum(probabilities)
-    roots = [_root(lambda cut: expit(cut + linear).mean(), share, np.abs(linear).max()) for share in at_least]
-    intercepts = tuple(round(root, 6) + 0.0 for root in roots)
+    return _agreed(scenario.intercepts, _intercepts_giving(scenario, 0, probabilities))
 
-    # A run's manifest holds both keys, and may be used as a scenario.
-    given = scenario.intercepts or intercepts
-    if len(given) != len(intercepts) or not np.allclose(given, intercepts, rtol=0, atol=1e-5):
+
+def _arm_intercepts(scenario: Scenario, probabilities: ByArm) -> ByArm:
+    given = scenario.arm_intercepts or {}
+    return {
+        arm: _agreed(given.get(arm, ()), _intercepts_giving(scenario, position, shares))
+        for position, (arm, shares) in enumerate(probabilities.items())
+    }
+
+
+@remembered(256, lambda scenario, *arguments: (scenario.responses_identity(), arguments))
+def _intercepts_giving(scenario: Scenario, arm: int, probabilities: Sequence[float]) -> tuple[float, ...]:
+    """For these shares of the levels, had everybody been in the arm at this position."""
+    from scipy.special import expit
+
+    subjects = population(scenario)
+    if scenario.treatment:
+        subjects = next(islice(under_each_arm(scenario, subjects), arm, None))
+    linear = subjects.linear_predictor(scenario.slopes)
+    at_least = np.clip(1 - np.cumsum(probabilities)[:-1] / sum(probabilities), NEVER, 1 - NEVER)
+    roots = [_root(lambda cut: expit(cut + linear).mean(), share, np.abs(linear).max()) for share in at_least]
+    return tuple(round(root, 6) + 0.0 for root in roots)
+
+
+def _agreed(given: tuple[float, ...], intercepts: tuple[float, ...]) -> tuple[float, ...]:
+    """A run's manifest holds both the probabilities and their intercepts, and may be used as a scenario."""
+    if given and (len(given) != len(intercepts) or not np.allclose(given, intercepts, rtol=0, atol=1e-5)):
         raise SettingsError("scenario.outcome takes intercepts or probabilities, not both. Remove one.")
-    return given
+    return given or intercepts
 
 
 def _alpha_0(scenario: Scenario, rate: float) -> float:
-    if scenario.probabilities or scenario.visits or scenario.response_by_arm or scenario.file:
-        subjects = population(scenario)
-    else:
-        subjects = draw_subjects(scenario, POPULATION_SEED, POPULATION, [0])
-    missingness = Missingness.of(scenario, subjects)
-    largest = np.abs(missingness.log_odds).max()
-    alpha_0 = _root(lambda alpha_0: missingness.probabilities(alpha_0).mean(), rate, largest)
+    # The even population is quicker and more accurate, but stored runs of the plainest scenarios have the α_0
+    # of a random one, and can be extended only with that.
+    extras = (scenario.probabilities, scenario.visits, scenario.response_by_arm, scenario.file)
+    leaving = Leaving.of(scenario, random=scenario.is_proportional and not any(extras))
+    largest = np.abs(leaving.log_odds).max()
+    alpha_0 = _root(lambda alpha_0: leaving.missing_by_arm(alpha_0).sum(), rate, largest)
     return round(alpha_0, DECIMALS) + 0.0
 
 

@@ -10,6 +10,8 @@ from simstudy.errors import SettingsError
 
 KEYS = ("intercept", "slopes", "response", "response_by_arm", "previous")
 
+ResponseEffect = float | tuple[float, ...]  # α_y, or a shift for each level
+
 
 def parse_missing_rate(value: Any, missingness: Mapping[str, Any]) -> float | None:
     """None where α_0 is given. A scenario that says nothing of missingness has complete data."""
@@ -32,8 +34,33 @@ def parse_alpha_0(missingness: Mapping[str, Any], rate: float | None, solved: bo
     return checks.number(missingness["intercept"], "scenario.missingness.intercept")
 
 
-def parse_response_effect(missingness: Mapping[str, Any], levels: int) -> float | tuple[float, ...]:
-    key, value = "scenario.missingness.response", missingness.get("response", 0)
+def parse_response_effect(missingness: Mapping[str, Any], levels: int) -> ResponseEffect:
+    return _response_effect(missingness.get("response", 0), "scenario.missingness.response", levels)
+
+
+def parse_response_by_arm(
+    missingness: Mapping[str, Any], arms: Sequence[str], levels: int
+) -> dict[str, ResponseEffect]:
+    key = "scenario.missingness.response_by_arm"
+    if "response" in missingness:
+        raise SettingsError("scenario.missingness takes response or response_by_arm, not both.")
+    given = checks.mapping(missingness["response_by_arm"], key, arms)
+    if absent := [arm for arm in arms if arm not in given]:
+        raise SettingsError(f"{key} needs a number for every arm. It has none for {', '.join(absent)}.")
+    return {arm: _response_effect(given[arm], f"{key}.{arm}", levels) for arm in arms}
+
+
+def level_shifts(effect: ResponseEffect, levels: int) -> tuple[float, ...]:
+    """What each level of the response adds to the log odds of being missing."""
+    return effect if isinstance(effect, tuple) else tuple(effect * y for y in range(levels))
+
+
+def as_key(effect: ResponseEffect) -> float | list[float]:
+    """As a scenario file has it."""
+    return list(effect) if isinstance(effect, tuple) else effect
+
+
+def _response_effect(value: Any, key: str, levels: int) -> ResponseEffect:
     if not checks.is_list(value):
         return checks.number(value, key)
     if len(value) != levels:
@@ -41,13 +68,3 @@ def parse_response_effect(missingness: Mapping[str, Any], levels: int) -> float 
             f"{key} needs one number, or one for each of the {levels} levels, not {len(value)}."
         )
     return checks.numbers(value, key)
-
-
-def parse_response_by_arm(missingness: Mapping[str, Any], arms: Sequence[str]) -> dict[str, float]:
-    key = "scenario.missingness.response_by_arm"
-    if "response" in missingness:
-        raise SettingsError("scenario.missingness takes response or response_by_arm, not both.")
-    given = checks.mapping(missingness["response_by_arm"], key, arms)
-    if absent := [arm for arm in arms if arm not in given]:
-        raise SettingsError(f"{key} needs a number for every arm. It has none for {', '.join(absent)}.")
-    return {arm: checks.number(given[arm], f"{key}.{arm}") for arm in arms}

@@ -6,36 +6,55 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.design.covariate_file import file_rows
-from simstudy.design.covariates import Drawn, Groups
+from simstudy.design.covariates import Drawn, FileColumn, Groups
 from simstudy.design.distributions import standard_quantiles
-from simstudy.design.draw import Subjects, complete_responses, log_odds_of_leaving, terms_from
+from simstudy.design.draw import (
+    Subjects,
+    generated_subjects,
+    resampled_rows,
+    subjects_intercepts,
+    terms_from,
+    treatment_position,
+)
+from simstudy.design.generator import Generated, Generator
+from simstudy.design.memory import remembered
 from simstudy.design.scenario import Scenario
 from simstudy.model.arrays import Floats
 from simstudy.model.probabilities import log_level_probabilities
 
 SIZE = 60_000  # divisible by the usual allocation ratios
 
+# A generator's population is pooled from as many data sets as all three limits allow.
+MOST_DATA_SETS, MOST_SUBJECTS, MOST_VALUES = 2_000, 1_200_000, 6_000_000
+PARTS = 20  # of equal size, whose spread gives the Monte Carlo error of the true values
 
-def population(scenario: Scenario) -> Subjects:
+
+@remembered(1, lambda scenario, least=SIZE: (scenario.subjects_identity(), least))
+def population(scenario: Scenario, least: int = SIZE) -> Subjects:
     """Subjects spread evenly over the covariates' distribution (quasi-Monte Carlo).
 
-    An average over them is far more accurate than one over as many random subjects.
+    An average over them is far more accurate than one over as many random subjects. A file's rows are
+    repeated until there are at least `least`. A generator's subjects can only be drawn.
     """
     from scipy.special import logit, ndtri
 
+    if scenario.generator:
+        return _pooled_population(scenario, scenario.generator)
     draws: dict[str, Floats] = {}
-    size = SIZE
+    size, responses = SIZE, None
     if scenario.file:  # every row equally often
-        rows = file_rows(scenario.file, scenario.file_columns)
-        rows = np.repeat(rows, math.ceil(SIZE / rows.shape[1]), axis=1)
-        draws = {each.name: row[None] for each, row in zip(scenario.file_columns, rows, strict=True)}
+        rows = resampled_rows(scenario)
+        rows = np.repeat(rows, math.ceil(least / rows.shape[1]), axis=1)
+        draws = {each.name: row[None] for each, row in zip(scenario.file_columns, rows, strict=False)}
         size = rows.shape[1]
+        responses = rows[None, -1:].astype(np.int64) if scenario.outcome_column else None
     shares = _even_shares(size)
+    if scenario.shuffles_treatment:
+        name = scenario.file_columns[treatment_position(scenario)].name
+        draws[name] = np.sort(draws[name][0])[(next(shares) * size).astype(np.intp)]
     for covariate in scenario.covariates:
         if isinstance(covariate, Drawn):
             values = _quantiles(covariate.distribution, tuple(covariate.parameters.items()), size)
@@ -51,38 +70,44 @@ def population(scenario: Scenario) -> Subjects:
         last = logit(next(shares))
         innovations = np.stack([ndtri(next(shares)) for _ in range(scenario.visit_count - 1)], axis=1)
         earlier = scenario.visits.earlier_noise(last, innovations)
-    return Subjects(draws, *terms_from(scenario, draws, {}), last, unused, earlier, earlier[:, :0])
+    elif scenario.recoding:
+        last = logit(next(shares))
+    return Subjects(draws, *terms_from(scenario, draws, {}), last, unused, earlier, earlier[:, :0], responses)
+
+
+def pooled_data_sets(scenario: Scenario, generator: Generator) -> int:
+    subjects = min(MOST_SUBJECTS, MOST_VALUES // (len(scenario.terms) + scenario.visit_count))
+    return PARTS * max(min(MOST_DATA_SETS, subjects // generator.population_n) // PARTS, 1)
+
+
+def _pooled_population(scenario: Scenario, generator: Generator) -> Subjects:
+    from scipy.special import logit
+
+    pooled = _pooled(generator, scenario.file_columns, pooled_data_sets(scenario, generator))
+    size = pooled.deleted.size
+    noise = logit(next(_even_shares(size))) if scenario.recoding else np.zeros(1)
+    return generated_subjects(scenario, pooled, np.broadcast_to(noise, (1, 2, size)))
+
+
+@lru_cache(maxsize=1)
+def _pooled(generator: Generator, columns: tuple[FileColumn, ...], count: int) -> Generated:
+    """Many data sets as one, since a generator may draw its sites anew for each."""
+    data_sets = []
+    for rep, frame in generator.population_frames(count):
+        with generator.naming(rep, len(frame), in_population=True):
+            data_sets.append(generator.read(frame, columns, keeps_earlier=False))
+    return Generated._make(np.concatenate(each, axis=-1)[None] for each in zip(*data_sets, strict=True))
 
 
 def level_probabilities(scenario: Scenario, subjects: Subjects) -> Floats:
     """[subject, level] the outcome model's probabilities in one population."""
+    from scipy.special import expit
+
     linear = subjects.linear_predictor(scenario.slopes)[0]
+    if scenario.arm_intercepts:
+        at_least = expit(np.concatenate(subjects_intercepts(scenario, subjects)) + linear)
+        return -np.diff(at_least, axis=0, prepend=1, append=0).T
     return np.exp(log_level_probabilities(np.array(scenario.intercepts), linear))
-
-
-class Missingness(NamedTuple):
-    """How likely each subject of one population is to be missing at the end, for any α_0."""
-
-    # With visits, each subject has one drawn series of responses in place of all the levels.
-    weights: Floats  # [level, subject] the probability of that response
-    log_odds: Floats  # [visit, level, subject] of leaving, without α_0
-
-    @staticmethod
-    def of(scenario: Scenario, subjects: Subjects) -> Missingness:
-        if scenario.visits:
-            weights, responses = np.ones((1, 1)), complete_responses(scenario, subjects)
-        else:
-            weights = np.ascontiguousarray(level_probabilities(scenario, subjects).T)
-            responses = [np.arange(scenario.levels)[:, None]]
-        return Missingness(weights, np.array(log_odds_of_leaving(scenario, subjects, responses, 0.0)))
-
-    def probabilities(self, alpha_0: float) -> Floats:
-        from scipy.special import expit
-
-        gone = expit(alpha_0 + self.log_odds[0])
-        for log_odds in self.log_odds[1:]:
-            gone += (1 - gone) * expit(alpha_0 + log_odds)
-        return (self.weights * gone).sum(axis=0)
 
 
 @lru_cache(maxsize=32)

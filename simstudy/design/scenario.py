@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 from simstudy.design import checks, missingness, outcome
 from simstudy.design.changes import changed
-from simstudy.design.covariate_file import CovariateFile, parse_covariate_file
+from simstudy.design.covariate_file import CovariateFile
 from simstudy.design.covariates import (
     MAX_ARMS,
     Covariate,
     FileColumn,
     Lookup,
     Product,
-    parse_covariates,
     parse_slopes,
     terms_named,
 )
-from simstudy.design.file_columns import with_file_columns
+from simstudy.design.generator import Generator
+from simstudy.design.missingness import ResponseEffect
+from simstudy.design.outcome import ByArm
+from simstudy.design.recoding import Recoding
+from simstudy.design.sources import parse_sources
 from simstudy.design.visits import Visits, parse_visits
 from simstudy.errors import SettingsError
 
@@ -46,8 +50,8 @@ class Scenario:
     visits: Visits | None
     missingness_intercept: float | None  # None for complete data, and until it is solved for `missing_rate`
     missingness_slopes: Mapping[str, float]
-    response_effect: float | tuple[float, ...]  # α_y, or a shift for each level
-    response_by_arm: Mapping[str, float] | None  # α_y in each arm, in place of `response_effect`
+    response_effect: ResponseEffect
+    response_by_arm: Mapping[str, ResponseEffect] | None  # in place of `response_effect`
     previous: float  # the slope of the response at the visit before
     missing_rate: float | None  # 0 for complete data
 
@@ -56,12 +60,39 @@ class Scenario:
     fitted_missingness: tuple[str, ...]
     fitted_imputation: tuple[str, ...]
 
+    # A response that does not follow proportional odds has one of these three, and no `intercepts`.
+    arm_probabilities: ByArm | None = None
+    outcome_column: FileColumn | None = None  # whose `levels` are the file's values, the lowest first
+    generator: Generator | None = None
+    arm_intercepts: ByArm | None = None  # solved for `arm_probabilities`
+
+    named_truths: Mapping[str, float] = field(default_factory=dict)  # the key `truth`
+    # What `solved` found on the population. With it, a run is reported without the user's file or code,
+    # and no worker fits the population again.
+    recorded: Mapping[str, Any] | None = field(default=None, compare=False)
+
+    # Only the scenario of a null hypothesis has these, and it is never stored.
+    shuffles_treatment: bool = False  # each subject takes the treatment of another row of the file
+    recoding: Recoding | None = None
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether the response is drawn from a proportional-odds model, whose coefficients are the truth."""
+        return not (self.arm_probabilities or self.outcome_column or self.generator)
+
     @property
     def is_complete(self) -> bool:
         return self.missing_rate == 0
 
     @property
+    def has_own_missingness(self) -> bool:
+        """Whether a generator deletes the responses, by a mechanism that the scenario does not know."""
+        return self.generator is not None and self.generator.deletes
+
+    @property
     def visit_count(self) -> int:
+        if self.generator:
+            return len(self.generator.earlier) + 1
         return len(self.visits.effect) if self.visits else 1
 
     @property
@@ -145,8 +176,31 @@ class Scenario:
     @property
     def level_shifts(self) -> tuple[float, ...]:
         """What each level of the response adds to the log-odds of being missing."""
-        effect = self.response_effect
-        return effect if isinstance(effect, tuple) else tuple(effect * y for y in range(self.levels))
+        return missingness.level_shifts(self.response_effect, self.levels)
+
+    @property
+    def shifts_by_arm(self) -> list[tuple[float, ...]]:
+        """`level_shifts` in each arm, or just once if the scenario gives them for all arms."""
+        effects = self.response_by_arm.values() if self.response_by_arm else [self.response_effect]
+        return [missingness.level_shifts(effect, self.levels) for effect in effects]
+
+    @property
+    def missingness_depends_on_response(self) -> bool:
+        """On the response that may be missing, and not on an earlier one."""
+        return not self.is_complete and any(len(set(shifts)) > 1 for shifts in self.shifts_by_arm)
+
+    def subjects_identity(self) -> tuple[Any, ...]:
+        """All that decides the population's subjects, for a cache."""
+        null = self.treatment if self.shuffles_treatment else None, self.recoding
+        return self.covariates, self.visits, self.file, self.outcome_column, self.generator, null
+
+    def responses_identity(self) -> tuple[Any, ...]:
+        """All that decides their responses too, before any goes missing."""
+        return self.subjects_identity(), self.treatment, self.intercepts, self.arm_intercepts, self.slopes
+
+    def as_installed(self) -> Scenario:
+        """With the version of the generator's code as it is today, which may not be the recorded one."""
+        return replace(self, generator=self.generator.as_installed()) if self.generator else self
 
     def omitted(self, model: str) -> list[str]:
         """The terms that have an effect in the generating model and are not fitted."""
@@ -157,16 +211,21 @@ class Scenario:
         return [term for term, slope in slopes.items() if slope and term not in fitted]
 
     def truth(self) -> dict[str, float | None]:
-        # If a covariate with an effect is left out, the fitted intercepts estimate other quantities.
-        intercepts = [None if self.omitted("outcome") else value for value in self.intercepts]
-        slopes = [self.slopes.get(term, 0.0) for term in self.fitted_outcome]
-        return dict(zip(self.outcome_terms, [*intercepts, *slopes], strict=True))
+        """Of the outcome model's terms."""
+        if self.is_proportional:
+            # If a covariate with an effect is left out, the fitted intercepts estimate other quantities.
+            intercepts = [None if self.omitted("outcome") else value for value in self.intercepts]
+            values = [*intercepts, *(self.slopes.get(term, 0.0) for term in self.fitted_outcome)]
+        else:
+            assert self.recorded, "solve the scenario first"
+            values = self.recorded["coefficients"]
+        found = zip(self.outcome_terms, values, strict=True)
+        return {term: self.named_truths.get(term, value) for term, value in found}
 
     def missingness_truth(self) -> dict[str, float | None]:
-        by_arm = set(self.response_by_arm.values()) if self.response_by_arm else set()
-        if self.is_complete or self.visits or len(by_arm) > 1:
+        shifts, *others = set(self.shifts_by_arm)
+        if self.is_complete or self.has_own_missingness or self.visit_count > 1 or others:
             return dict.fromkeys(self.missingness_terms)  # the generating model is of another form
-        shifts = replace(self, response_effect=by_arm.pop()).level_shifts if by_arm else self.level_shifts
         step = shifts[1] - shifts[0]
         linear = all(math.isclose(high - low, step, abs_tol=1e-12) for low, high in pairwise(shifts))
         intercept = None
@@ -180,14 +239,13 @@ class Scenario:
 
         Stored runs are identified by a digest of these, so an optional key appears only where it is used.
         """
-        effect = self.response_effect
         design: dict[str, Any] = {
             "covariates": {each.name: {**each.form(), "centred": each.centred} for each in self.covariates},
-            "outcome": {"intercepts": list(self.intercepts), "slopes": dict(self.slopes)},
+            **self._outcome_design(),
             "missingness": {
                 "intercept": self.missingness_intercept,
                 "slopes": dict(self.missingness_slopes),
-                "response": list(effect) if isinstance(effect, tuple) else effect,
+                "response": missingness.as_key(self.response_effect),
             },
             "fitted": {
                 "outcome": list(self.fitted_outcome),
@@ -197,93 +255,148 @@ class Scenario:
         }
         if self.file:
             design["covariates_from"] = self.file.design()
-        if self.probabilities:
-            design["outcome"]["probabilities"] = list(self.probabilities)
         if self.response_by_arm:
             del design["missingness"]["response"]
-            design["missingness"]["response_by_arm"] = dict(self.response_by_arm)
+            by_arm = {arm: missingness.as_key(effect) for arm, effect in self.response_by_arm.items()}
+            design["missingness"]["response_by_arm"] = by_arm
         if self.visits:
             design["visits"] = {"effect": list(self.visits.effect), "correlation": self.visits.correlation}
+        if self.visit_count > 1:
             design["missingness"]["previous"] = self.previous
-        if self.treatment_covariate and (self.visits or self.response_by_arm):
+        if self.treatment_covariate and (self.visits or self.response_by_arm or self.arm_probabilities):
             design["treatment"] = self.treatment_covariate.name
         return design
 
+    def _outcome_design(self) -> dict[str, Any]:
+        if self.generator:
+            return self.generator.design()
+        if column := self.outcome_column:
+            return {"outcome": {"column": column.column, "values": list(column.levels or ())}}
+        keys: dict[str, Any] = {"intercepts": list(self.intercepts), "slopes": dict(self.slopes)}
+        if self.probabilities:
+            keys["probabilities"] = list(self.probabilities)
+        if self.arm_probabilities:
+            keys["intercepts"] = {arm: list(each) for arm, each in (self.arm_intercepts or {}).items()}
+            keys["probabilities"] = {arm: list(each) for arm, each in self.arm_probabilities.items()}
+        return {"outcome": keys}
+
     def spec(self) -> dict[str, Any]:
         """Every key of a scenario file but `n`."""
+        assert not (self.shuffles_treatment or self.recoding), "a null hypothesis has no keys"
         spec = {
             "name": self.name,
             "title": self.title,
             "response": self.response,
-            "levels": list(self.labels) if self.labels else self.levels,
+            "levels": self.levels,
             **self.design(),
             "treatment": self.treatment,
             "missing_rate": self.missing_rate,
         }
+        if self.labels:
+            spec["levels"] = list(self.labels)
         if self.responder:
             spec["responder"] = self.responder
+        if self.named_truths:
+            spec["truth"] = dict(self.named_truths)
+        if self.generator:
+            spec["generator"] = self.generator.spec()
+        if self.has_own_missingness:
+            del spec["missingness"]
         if self.file:
-            spec["covariates_from"] = self.file.spec()
+            spec["covariates_from"] = {**self.file.spec(), "implied": self.recorded}
+        elif self.recorded:
+            spec["implied"] = self.recorded
         return spec
 
 
-def parse_scenario(keys: Mapping[str, Any], solved: bool = False) -> Scenario:
-    """Check a scenario's keys. With `solved` they come from a stored run, whose intercepts are kept."""
+def parse_scenario(keys: Mapping[str, Any], solved: bool = False, folders: Sequence[Path] = ()) -> Scenario:
+    """Check a scenario's keys. With `solved` they come from a stored run, whose intercepts are kept.
+
+    A generator's module and files are looked for in `folders` too.
+    """
     spec = changed({}, keys)
-    file = parse_covariate_file(spec.get("covariates_from"), solved)
-    if file and not solved:
-        spec["covariates"] = with_file_columns(spec, file)
-    covariates = parse_covariates(spec.get("covariates"))
+    response = checks.text(spec.get("response", "y"), "scenario.response")
     outcome_keys = checks.mapping(spec.get("outcome"), "scenario.outcome", outcome.KEYS)
     missing_keys = checks.mapping(spec.get("missingness"), "scenario.missingness", missingness.KEYS)
     fitted = checks.mapping(spec.get("fitted"), "scenario.fitted", ("outcome", "missingness", "imputation"))
+    covariates, file, generator, form, labels = parse_sources(spec, response, solved, folders)
 
-    intercepts = outcome.parse_intercepts(outcome_keys)
-    probabilities = outcome.parse_probabilities(outcome_keys)
-    levels = len(probabilities) if probabilities else len(intercepts) + 1
+    treatment = checks.text(spec["treatment"], "scenario.treatment") if "treatment" in spec else None
     slopes = parse_slopes(outcome_keys.get("slopes"), "scenario.outcome.slopes", covariates)
     missingness_slopes = parse_slopes(missing_keys.get("slopes"), "scenario.missingness.slopes", covariates)
-    missing_rate = missingness.parse_missing_rate(spec.get("missing_rate"), missing_keys)
+    missing_rate, alpha_0 = None, None
+    if not (generator and generator.deletes):
+        missing_rate = missingness.parse_missing_rate(spec.get("missing_rate"), missing_keys)
+        alpha_0 = missingness.parse_alpha_0(missing_keys, missing_rate, solved)
+    with_effect = list(slopes)
+    if treatment and (generator or form.column or form.arm_probabilities):
+        with_effect.insert(0, terms_named(treatment, "scenario.treatment", covariates)[0])
     name = checks.text(spec.get("name", "scenario"), "scenario.name")
     scenario = Scenario(
         name=name,
         title=checks.text(spec.get("title", name), "scenario.title"),
-        response=checks.text(spec.get("response", "y"), "scenario.response"),
-        levels=levels,
-        labels=outcome.parse_labels(spec.get("levels"), levels),
-        responder=outcome.parse_responder(spec.get("responder"), levels),
-        treatment=checks.text(spec["treatment"], "scenario.treatment") if "treatment" in spec else None,
+        response=response,
+        levels=form.levels,
+        labels=labels,
+        responder=outcome.parse_responder(spec.get("responder"), form.levels, labels, solved),
+        treatment=treatment,
         covariates=covariates,
         file=file,
-        intercepts=intercepts,
-        probabilities=probabilities,
+        intercepts=form.intercepts,
+        probabilities=form.probabilities,
         slopes=slopes,
         visits=parse_visits(spec.get("visits")),
-        missingness_intercept=missingness.parse_alpha_0(missing_keys, missing_rate, solved),
+        missingness_intercept=alpha_0,
         missingness_slopes=missingness_slopes,
-        response_effect=missingness.parse_response_effect(missing_keys, levels),
+        response_effect=missingness.parse_response_effect(missing_keys, form.levels),
         response_by_arm=None,
         previous=checks.number(missing_keys.get("previous", 0), "scenario.missingness.previous"),
         missing_rate=missing_rate,
-        fitted_outcome=_fitted(fitted, "outcome", _covariates_of(slopes, covariates), covariates),
+        fitted_outcome=_fitted(fitted, "outcome", _covariates_of(with_effect, covariates), covariates),
         fitted_missingness=_fitted(
             fitted, "missingness", _covariates_of(missingness_slopes, covariates), covariates
         ),
         fitted_imputation=_fitted(fitted, "imputation", [each.name for each in covariates], covariates),
+        arm_probabilities=form.arm_probabilities,
+        outcome_column=form.column,
+        generator=generator,
+        arm_intercepts=form.arm_intercepts,
+        named_truths=_parse_truths(spec.get("truth")),
+        recorded=spec.get("covariates_from", spec).get("implied") if solved else None,
     )
     _check_names(scenario)
     _check_needed_keys(scenario)
+    if scenario.arm_probabilities:
+        scenario = _with_arms_in_order(scenario, scenario.arm_probabilities)
     if "response_by_arm" in missing_keys:
         scenario.require_arms("scenario.missingness.response_by_arm")
-        return replace(
-            scenario, response_by_arm=missingness.parse_response_by_arm(missing_keys, scenario.arms)
-        )
+        by_arm = missingness.parse_response_by_arm(missing_keys, scenario.arms, scenario.levels)
+        return replace(scenario, response_by_arm=by_arm)
     return scenario
 
 
-def _covariates_of(slopes: Mapping[str, float], covariates: Sequence[Covariate]) -> list[str]:
+def _parse_truths(value: Any) -> dict[str, float]:
+    return {
+        checks.text(term, "A term in scenario.truth"): checks.number(truth, f"scenario.truth.{term}")
+        for term, truth in checks.mapping(value, "scenario.truth").items()
+    }
+
+
+def _with_arms_in_order(scenario: Scenario, probabilities: ByArm) -> Scenario:
+    treatment = scenario.require_arms("scenario.outcome.probabilities by arm")
+    if any(scenario.slopes.get(term) for term in treatment.terms):
+        raise SettingsError(
+            "scenario.outcome.probabilities gives each arm's own shares, which decide the treatment's "
+            f"effect. Remove the slope or the odds ratio of {treatment.name}."
+        )
+    intercepts = scenario.arm_intercepts and outcome.in_arm_order(scenario.arm_intercepts, scenario.arms)
+    probabilities = outcome.in_arm_order(probabilities, scenario.arms)
+    return replace(scenario, arm_probabilities=probabilities, arm_intercepts=intercepts)
+
+
+def _covariates_of(terms: Iterable[str], covariates: Sequence[Covariate]) -> list[str]:
     covariate_of = {term: covariate.name for covariate in covariates for term in covariate.terms}
-    return list(dict.fromkeys(covariate_of[term] for term in slopes))
+    return list(dict.fromkeys(covariate_of[term] for term in terms))
 
 
 def _fitted(
@@ -304,20 +417,22 @@ def _check_names(scenario: Scenario) -> None:
         if re.fullmatch(r"intercept\d*", name):
             raise SettingsError(f"The name {name!r} is kept for the models' intercepts. Choose another.")
     if not set(scenario.treatment_terms) <= set(scenario.fitted_outcome):
+        advice = "Give it a slope (0 will do), or add" if scenario.is_proportional else "Add"
         raise SettingsError(
             f"The treatment, {scenario.treatment}, is not in the fitted outcome model. "
-            "Give it a slope (0 will do), or add it to scenario.fitted.outcome."
+            f"{advice} it to scenario.fitted.outcome."
         )
 
 
 def _check_needed_keys(scenario: Scenario) -> None:
-    if scenario.previous and not scenario.visits:
+    if scenario.previous and scenario.visit_count == 1:
+        needed = "scenario.visits, such as {effect: [0.5, 1], correlation: 0.8}"
         raise SettingsError(
-            "scenario.missingness.previous is about the visit before, so it needs scenario.visits, "
-            "such as {effect: [0.5, 1], correlation: 0.8}."
+            "scenario.missingness.previous is about the visit before, so it needs "
+            f"{'scenario.earlier' if scenario.generator else needed}."
         )
     if scenario.visits and set(scenario.visits.effect) != {1} and not scenario.treatment:
         raise SettingsError("scenario.visits.effect scales the treatment's slopes: name scenario.treatment.")
-    if scenario.file_columns and not scenario.file:
+    if scenario.file_columns and not (scenario.file or scenario.generator):
         name = scenario.file_columns[0].name
         raise SettingsError(f"scenario.covariates.{name} is a column, so it needs scenario.covariates_from.")

@@ -14,6 +14,11 @@ def data_streams(seed: int, n: int, reps: Sequence[int]) -> Streams:
     return _streams(f"{seed}/{n}/data", reps)
 
 
+def population_streams(reps: Sequence[int]) -> Streams:
+    """Of the data sets that are pooled for a generator's true values. No run shares them."""
+    return _streams("population", reps)
+
+
 def method_streams(seed: int, n: int, reps: Sequence[int], method: str) -> Streams:
     return _streams(f"{seed}/{n}/method/{method}", reps)
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simstudy.design import checks, planning
 from simstudy.design.draw import assigned_arms, under_each_arm
-from simstudy.design.implied import effect_truth, implied
+from simstudy.design.implied import effect_names, effect_truth, implied, scale
 from simstudy.design.population import population
+from simstudy.design.recoding import shifted
 from simstudy.design.scenario import Scenario
 from simstudy.errors import SettingsError
 from simstudy.inference import effects
@@ -20,6 +22,8 @@ from simstudy.simulation.results import EFFECTS, OUTCOME
 
 ODDS_RATIO = "odds_ratio"
 LARGEST_LOG_ODDS_RATIO = 10.0  # between which a margin is looked for
+NO_EFFECT = 1e-6  # a true value this near to no effect is that, but for the rounding of solved intercepts
+MOST_ERRORS = 4  # of Monte Carlo, by which a generator without an effect may seem to have one
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,30 @@ class Hypothesis:
     def direction(self) -> int:
         return 1 if self.truth > self.null else -1
 
+    @property
+    def null_words(self) -> str:
+        """How the trials that measure the type I error are drawn, in whole sentences."""
+        scenario = self.null_scenario
+        where = "the true effect at the margin" if self.has_margin else "no effect of the treatment"
+        words = f"The type I error is measured with {where}, and the rest of the design as it is."
+        if scenario.is_proportional:
+            return words
+        if self.has_margin:
+            words += " For that, the log odds of a higher level are shifted alike at every cut."
+        elif scenario.arm_probabilities:
+            words += " For that, every arm has the reference arm's shares of the levels."
+        elif scenario.outcome_column:
+            words += " For that, each subject's treatment is drawn apart from the rest of the row."
+        elif scenario.recoding:
+            words += " For that, each arm's responses are recoded, by rank, to the reference arm's shares."
+        else:
+            words += " For that, the generator is given the arguments in its `_null_`."
+        if scenario.recoding and (scenario.has_own_missingness or scenario.visit_count > 1):
+            words += " Its earlier visits, and any responses that it deletes, keep the design's effect."
+            if not self.has_margin:
+                words += " To remove the effect there too, give the arguments that do so in generator._null_."
+        return words
+
     def as_given(self, value: float) -> float:
         """On the scale of the setting `margin`."""
         return float(np.exp(value)) if self.target == ODDS_RATIO else value
@@ -75,25 +103,28 @@ def hypothesis_for(
 ) -> Hypothesis:
     """For a solved scenario. Raises a SettingsError if the design leaves nothing to show."""
     arm, slope = _comparison(scenario, target, arm)
-    if target == ODDS_RATIO:
-        term, truth, no_effect = slope, scenario.slopes.get(slope, 0.0), 0.0
-    else:
-        truths = effect_truth(scenario)
-        term = target if target in truths else f"{target}[{arm}]"
-        if term not in truths:
+    term, no_effect = slope, 0.0
+    if target != ODDS_RATIO:
+        names = effect_names(scenario)
+        term = target if target in names else f"{target}[{arm}]"
+        if term not in names:
             raise SettingsError(f'target={target} needs a responder, as in scenario.responder="<=2".')
-        truth, no_effect = truths[term], effects.EFFECTS[target].null
+        no_effect = effects.EFFECTS[target].null
+    truth = _true_value(scenario, target, term)
     found = Hypothesis(target, arm, term, truth, no_effect, False, alpha, sides, scenario, scenario)
 
     if margin is None:
-        if math.isclose(truth, no_effect, abs_tol=1e-9):
+        if abs(truth - no_effect) <= _tolerance(scenario, term):
+            advice = "Give it one in scenario.outcome.odds_ratios"
+            if not scenario.is_proportional:
+                advice = f"That is so of its {target.replace('_', ' ')}. Choose another `target`"
             raise SettingsError(
-                f"{slope} has no effect in this design, so there is no power to find. Give it one in "
-                "scenario.outcome.odds_ratios, or set a non-inferiority `margin`."
+                f"{slope} has no effect in this design, so there is no power to find. {advice}, "
+                "or set a non-inferiority `margin`."
                 + (" To test another arm, set `arm`." if len(scenario.arms) > 2 else "")
             )
         # The dropout model is kept: its dependence on the arm and the response is what makes a test invalid.
-        return replace(found, null_scenario=planning.without_treatment_effect(scenario))
+        return replace(found, null_scenario=_without_effect(found, slope))
 
     if target == ODDS_RATIO and margin <= 0:
         raise SettingsError(f"margin is an odds ratio, such as 1.25 or 0.8, so it cannot be {margin:g}.")
@@ -103,9 +134,79 @@ def hypothesis_for(
             f"margin={margin:g} must lie on the unfavourable side of both no effect, "
             f"{found.as_given(no_effect):g}, and the design's {target}, {found.as_given(truth):.4g}."
         )
+    found = replace(found, null=null, has_margin=True)
+    if not scenario.is_proportional:
+        scenario.require_arms("A margin, where the odds need not be proportional,")
+        return replace(found, null_scenario=_shifted_to_null(found, slope, implied(scenario).probabilities))
     at_margin = null if target == ODDS_RATIO else _slope_giving(scenario, slope, term, null)
-    null_scenario = planning.with_slopes(scenario, {slope: at_margin})
-    return replace(found, null=null, has_margin=True, null_scenario=null_scenario)
+    return replace(found, null_scenario=planning.with_slopes(scenario, {slope: at_margin}))
+
+
+def _true_value(scenario: Scenario, target: str, term: str) -> float:
+    value = scenario.truth()[term] if target == ODDS_RATIO else effect_truth(scenario)[term]
+    if value is None:
+        raise SettingsError(f"{term} has no finite odds ratio in this design. Choose another `target`.")
+    return value
+
+
+def _tolerance(scenario: Scenario, term: str) -> float:
+    """How far a term's true value may lie from no effect, when there is none."""
+    errors = {} if term in scenario.named_truths else (scenario.recorded or {}).get("errors", {})
+    return float(max(NO_EFFECT, MOST_ERRORS * errors.get(term, 0)))
+
+
+def _without_effect(hypothesis: Hypothesis, slope: str) -> Scenario:
+    scenario, generator = hypothesis.scenario, hypothesis.scenario.generator
+    if generator and generator.null_options is None:
+        # To shuffle the arms would undo a randomisation by site, and any dropout that depends on the arm.
+        scenario.require_arms("Without scenario.generator._null_, the type I error")
+        shares = implied(scenario).probabilities
+        return _shifted_to_null(hypothesis, slope, np.tile(shares[0], (len(shares), 1)))
+    null = planning.without_treatment_effect(scenario)
+    if generator and abs(left := _true_value(null, ODDS_RATIO, slope)) > max(_tolerance(null, slope), 0.02):
+        raise SettingsError(
+            "scenario.generator._null_ must give the arguments under which the treatment has no effect, "
+            f"but with them the odds ratio of {slope} is {math.exp(left):.3g}."
+        )
+    return null
+
+
+def _shifted_to_null(hypothesis: Hypothesis, slope: str, shares: Floats) -> Scenario:
+    """The design with these shares[arm, level], and the tested arm's shifted until the target is null.
+
+    The shares alone give a first answer. With covariates it is then corrected on the population.
+    """
+    from scipy.optimize import root_scalar
+
+    scenario, target, term = hypothesis.scenario, hypothesis.target, hypothesis.term
+    steps = _steps(scenario, slope)
+
+    def excess(shift: float) -> float:
+        design = planning.with_arm_shares(scenario, shifted(shares, shift * steps))
+        return _true_value(design, target, term) - hypothesis.null
+
+    start = _shift_giving(hypothesis, shares, steps)
+    unit = 1 / np.abs(steps).max()
+    found = root_scalar(excess, x0=start, x1=start + 0.05 * unit, xtol=2e-3 * unit, maxiter=12)
+    if not found.converged:
+        raise SettingsError(
+            f"No shift of the log odds gives {term} the value {hypothesis.as_given(hypothesis.null):g} in "
+            "this design, so the type I error cannot be measured. Check the margin."
+        )
+    return planning.with_arm_shares(scenario, shifted(shares, found.root * steps))
+
+
+def _shift_giving(hypothesis: Hypothesis, shares: Floats, steps: Floats) -> float:
+    """The shift per step at which these shares[arm, level] give the target about its null value."""
+    scenario = hypothesis.scenario
+    if hypothesis.target == ODDS_RATIO:
+        return hypothesis.null - (0 if (shares == shares[0]).all() else hypothesis.truth)
+    position = effect_names(scenario).index(hypothesis.term)
+
+    def effect(shift: float) -> float:
+        return float(effects.true_effects(shifted(shares, shift * steps), scale(scenario))[position])
+
+    return _solve(effect, hypothesis.term, hypothesis.null, LARGEST_LOG_ODDS_RATIO / np.abs(steps).max())
 
 
 def _comparison(scenario: Scenario, target: str, arm: str | None) -> tuple[str | None, str]:
@@ -131,29 +232,36 @@ def _comparison(scenario: Scenario, target: str, arm: str | None) -> tuple[str |
 
 def _step(scenario: Scenario) -> float:
     """What the treatment's first term gains from the reference to the next arm."""
-    reference, treated, *_ = under_each_arm(scenario, population(scenario))
-    term = scenario.require_arms("A comparison of arms").terms[0]
-    return round(float(treated.columns[term][0, 0] - reference.columns[term][0, 0]), 9)
+    return float(_steps(scenario, scenario.require_arms("A comparison of arms").terms[0])[1])
+
+
+def _steps(scenario: Scenario, term: str) -> Floats:
+    """What one of the treatment's terms gains from the reference to each arm."""
+    values = np.array([each.columns[term][0, 0] for each in under_each_arm(scenario, population(scenario))])
+    return (values - values[0]).round(9)
 
 
 def _slope_giving(scenario: Scenario, slope: str, term: str, margin: float) -> float:
     """The treatment's slope at which a marginal effect equals the margin."""
-    from scipy.optimize import brentq
-
     complete = replace(scenario, missing_rate=0)  # the effects do not depend on who is missing
 
-    def excess(value: float) -> float:
-        return effect_truth(planning.with_slopes(complete, {slope: value}))[term] - margin
+    def effect(value: float) -> float:
+        return effect_truth(planning.with_slopes(complete, {slope: value}))[term]
 
-    bound = LARGEST_LOG_ODDS_RATIO / _step(scenario)
-    ends = excess(-bound), excess(bound)
-    if ends[0] * ends[1] > 0:
-        low, high = sorted(end + margin for end in ends)
+    return _solve(effect, term, margin, LARGEST_LOG_ODDS_RATIO / _step(scenario))
+
+
+def _solve(effect: Callable[[float], float], term: str, margin: float, bound: float) -> float:
+    """The log odds ratio, within ±`bound`, at which a marginal effect equals the margin."""
+    from scipy.optimize import brentq
+
+    low, high = sorted([effect(-bound), effect(bound)])
+    if not low <= margin <= high:
         raise SettingsError(
             f"No odds ratio gives margin={margin:g}: in this design {term} lies between {low:.3g} and "
             f"{high:.3g}. The margin is the effect's own value, and not a percentage or a distance."
         )
-    return float(brentq(excess, -bound, bound, xtol=1e-7))
+    return float(brentq(lambda value: effect(value) - margin, -bound, bound, xtol=1e-7))
 
 
 def whitehead(
@@ -168,10 +276,14 @@ def whitehead(
 
 
 def whitehead_n(hypothesis: Hypothesis, power: float) -> int | None:
-    """None unless the test is of no effect, on the one odds ratio between two arms."""
+    """None unless the test is of no effect, on the one odds ratio between two arms with proportional odds."""
     scenario = hypothesis.scenario
     is_plain = len(scenario.arms) == 2 and scenario.treatment_dependent_terms == (hypothesis.term,)
-    return approximate_n(hypothesis, power) if is_plain and not hypothesis.has_margin else None
+    return (
+        approximate_n(hypothesis, power)
+        if is_plain and scenario.is_proportional and not hypothesis.has_margin
+        else None
+    )
 
 
 def approximate_n(hypothesis: Hypothesis, power: float) -> int:
@@ -183,13 +295,24 @@ def approximate_n(hypothesis: Hypothesis, power: float) -> int:
     subjects = population(scenario)
     allocation = np.bincount(assigned_arms(scenario, subjects)[0], minlength=len(scenario.arms))
     weights = allocation[pair] / allocation.sum()
-    versions = list(under_each_arm(scenario, subjects))
+    distance = max(abs(_log_odds_ratio_from_null(hypothesis, pair)), 1e-6)
+    shares = weights @ implied(scenario).probabilities[pair] / weights.sum()
+    n = whitehead(shares, distance, weights[1] / weights.sum(), hypothesis.confidence, power)
+    return math.ceil(n / weights.sum())
+
+
+def _log_odds_ratio_from_null(hypothesis: Hypothesis, pair: list[int]) -> float:
+    """By how much the second arm's log odds differ between the design and the null hypothesis."""
+    scenario = hypothesis.scenario
+    if not scenario.is_proportional:
+        if hypothesis.target == ODDS_RATIO:
+            return (hypothesis.truth - hypothesis.null) * float(_steps(scenario, hypothesis.term)[pair[1]])
+        steps = np.eye(len(scenario.arms))[pair[1]]
+        return _shift_giving(hypothesis, implied(scenario).probabilities, steps)
+    versions = list(under_each_arm(scenario, population(scenario)))
 
     def log_odds_ratio(design: Scenario) -> float:
         reference, treated = (versions[arm].linear_predictor(design.slopes).mean() for arm in pair)
         return float(treated - reference)
 
-    distance = max(abs(log_odds_ratio(scenario) - log_odds_ratio(hypothesis.null_scenario)), 1e-6)
-    shares = weights @ implied(scenario).probabilities[pair] / weights.sum()
-    n = whitehead(shares, distance, weights[1] / weights.sum(), hypothesis.confidence, power)
-    return math.ceil(n / weights.sum())
+    return log_odds_ratio(scenario) - log_odds_ratio(hypothesis.null_scenario)

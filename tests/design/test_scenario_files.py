@@ -232,7 +232,7 @@ def test_truth_where_the_fitted_model_is_not_the_generating_one(scenario):
     assert larger.truth() == {"intercept1": 1, "intercept2": -0.6, "x2": 0, "x1": -1, "x3": 0.005, "x4": -0.1}
     smaller = scenario("miss25", {"fitted.outcome": ["x1"]})
     assert smaller.truth() == {"intercept1": None, "intercept2": None, "x1": -1}
-    assert any("leaves out x3 and x4" in sentence for sentence in describe(smaller)["words"])
+    assert any("leaves out x3 and x4" in sentence for sentence in describe(smaller)["truth_meaning"])
 
     bent = scenario("wrong_model").missingness_truth()
     assert (bent["intercept"], bent["x1"], bent["y"]) == (None, -2, None)
