@@ -10,7 +10,7 @@ import io
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from itertools import accumulate
 from math import ceil, sqrt
@@ -22,7 +22,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
+from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.lines import Line2D
 from matplotlib.path import Path as Outline
 from matplotlib.text import Text
@@ -30,7 +30,8 @@ from matplotlib.textpath import TextPath, text_to_path
 from matplotlib.transforms import Affine2D
 from PIL import Image, PngImagePlugin
 
-from simstudy.files import FIGURE_MARK, atomic_write
+from simstudy.errors import StoreError
+from simstudy.files import FIGURE_MARK, atomic_write, digest
 from simstudy.report import escape, marks
 from simstudy.report.methods import Look
 
@@ -42,6 +43,8 @@ GUIDE: Look = {"color": "0.45", "linewidth": 0.7, "zorder": 1}
 _MOST_PIXELS = 14e6
 _EDGE, _RIGHT = 0.06, 0.2  # inches: around the text, and beside the last panel
 _KEY_LINE, _KEY_ROOM = 0.31, 0.55  # inches: the sample of a line, and that with the spaces around it
+_SHARE_BEFORE = {"left": 0.0, "center": 0.5, "right": 1.0}  # of a text's width, by its alignment
+_COMMON_CHARACTERS = frozenset([*map(chr, range(32, 127)), *"\n\u00a0αβΓδτ−–×±≤≥√∞†…"])
 
 _STYLE = {
     "font.size": TEXT,
@@ -75,27 +78,32 @@ class Place(NamedTuple):
 
 
 class Label(Text):
-    """Black text on a baseline, which a PNG gets from an outline that is made only once.
+    """Black text on a baseline, which is placed by `text_width`. A PNG gets an outline that is made only once.
 
     Titles, keys and tick labels repeat, and laying each out anew would take half of a figure's time.
     """
 
     def draw(self, renderer: RendererBase) -> None:
-        if not isinstance(renderer, RendererAgg) or "\n" in self.get_text():
+        text, size = self.get_text(), float(self.get_fontsize())
+        if "\n" in text:
             return super().draw(renderer)
-        outline = _outline(self.get_text(), self.get_fontsize(), self.get_horizontalalignment())
+        literal, scale = text.replace(r"\$", "$"), self.figure.dpi / 72
         x, y = self.get_transform().transform(self.get_position())
+        x -= _SHARE_BEFORE[self.get_horizontalalignment()] * 72 * scale * text_width(literal, size)
         pen = renderer.new_gc()
-        pen.set_linewidth(0)
-        pen.set_snap(False)
-        renderer.draw_path(pen, outline, Affine2D().scale(renderer.dpi / 72).translate(x, y), (0, 0, 0))
+        if isinstance(renderer, RendererAgg):
+            pen.set_linewidth(0)
+            pen.set_snap(False)
+            renderer.draw_path(pen, _outline(text, size), Affine2D().scale(scale).translate(x, y), (0, 0, 0))
+        else:
+            y = renderer.get_canvas_width_height()[1] - y if renderer.flipy() else y
+            renderer.draw_text(pen, x, y, literal, self.get_fontproperties(), 0)
+        pen.restore()
 
 
 @lru_cache(maxsize=1000)
-def _outline(text: str, size: float, alignment: str) -> Outline:
-    share = {"left": 0.0, "center": 0.5, "right": 1.0}[alignment]
-    shift = share * 72 * text_width(text.replace(r"\$", "$"), size)
-    return TextPath((-shift, 0), text, size)
+def _outline(text: str, size: float) -> Outline:
+    return TextPath((0, 0), text, size)
 
 
 def text_width(text: str, size: float = TEXT) -> float:
@@ -240,17 +248,46 @@ def export(
         most = int(sqrt(_MOST_PIXELS / (WIDTH * figure.get_figheight())))
         contents = {".png": png(figure, min(PRINT_DPI if for_print else SCREEN_DPI, most))}
         if stem and marks.may_write(stem.with_suffix(".pdf")):
-            if hasattr(Text, "set_fontfeatures"):  # matplotlib 3.11 embeds the font again for a ligature
-                for text in figure.findobj(Text):
-                    text.set_fontfeatures(["-liga"])
-            pdf = io.BytesIO()
-            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None, "Creator": FIGURE_MARK})
-            contents[".pdf"] = pdf.getvalue()
+            contents[".pdf"] = pdf(figure)
     if stem:
         for suffix, content in contents.items():
             with atomic_write(stem.with_suffix(suffix)) as temporary:
                 temporary.write_bytes(content)
     return "data:image/png;base64," + base64.b64encode(contents[".png"]).decode("ascii")
+
+
+def pdf(figure: Figure) -> bytes:
+    """The figure as a PDF with embedded fonts, which is the same whenever it is made."""
+    for text in figure.findobj(Text):
+        if _COMMON_CHARACTERS.issuperset(text.get_text()):
+            small = text.get_fontproperties().copy()
+            small.set_file(_small_font(findfont(text.get_fontproperties())))
+            text.set_fontproperties(small)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf", metadata={"CreationDate": None, "Creator": FIGURE_MARK})
+    return buffer.getvalue()
+
+
+@cache
+def _small_font(path: str) -> str:
+    """A cached copy of the font with the common characters only, or the font itself if none can be saved.
+
+    Embedding a font in a PDF parses all its 6,000 glyphs, which would take over half of the PDF's time.
+    """
+    name = f"simstudy-{digest(f'{path} {matplotlib.__version__} {sorted(_COMMON_CHARACTERS)}', 12)}.ttf"
+    copy = Path(matplotlib.get_cachedir(), name)
+    if not copy.exists():
+        from fontTools import subset
+
+        # Without its ligatures and the like, a text is as wide as `text_width` says, and can be searched for.
+        options = subset.Options(glyph_names=True, notdef_outline=True, legacy_kern=True, hinting=False)
+        options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
+        subsetter = subset.Subsetter(options)
+        subsetter.populate(text="".join(_COMMON_CHARACTERS))
+        with suppress(StoreError), subset.load_font(path, options) as font, atomic_write(copy) as temporary:
+            subsetter.subset(font)
+            font.save(temporary)
+    return str(copy) if copy.exists() else path
 
 
 def png(figure: Figure, dpi: int) -> bytes:

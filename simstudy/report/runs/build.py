@@ -36,7 +36,7 @@ _FOLDED_MEASURES = {
     "Estimated variances": ("mean_variance", "median_variance"),
 }
 # Each figure's function in `figures`, which names its files too, its title and its caption.
-_FIGURES = {
+FIGURES = {
     "relative_bias": (
         "Relative bias",
         "(mean − truth) / truth. It is positive when the estimates are too far from zero.",
@@ -266,7 +266,7 @@ def _drawings(run: RunSummary, grid: Grid, main: Grid, folder: Path) -> list[Dra
             folder / name,
             for_print=name in _FOR_PRINT,
         )
-        for name, (title, caption) in _FIGURES.items()
+        for name, (title, caption) in FIGURES.items()
     ]
 
 
