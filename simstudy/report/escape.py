@@ -5,6 +5,8 @@ HTML needs no helper: the templates escape everything by default. For figures th
 
 from __future__ import annotations
 
+import csv
+import io
 import re
 import unicodedata
 from pathlib import Path
@@ -91,9 +93,14 @@ def from_spreadsheet(text: str) -> str:
 
 
 def write_csv(frame: pd.DataFrame, path: Path, float_format: str | None = None) -> None:
-    """Write the frame whole or not at all, without its index and with no cell that is a formula."""
-    safe = frame.copy()
-    for name in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = safe[name].astype(object).map(spreadsheet)
-    safe.columns = [spreadsheet(name) for name in safe.columns]
-    write_text(path, safe.to_csv(index=False, lineterminator="\n", float_format=float_format))
+    """Write the frame whole or not at all, without its index and with no cell that is a formula.
+
+    The file is what `DataFrame.to_csv` would write. A study writes thousands of small ones, on which that
+    method takes several times as long.
+    """
+    rows = [list(frame.columns), *frame.to_numpy(dtype=object, na_value=None).tolist()]
+    if float_format:
+        rows = [[float_format % cell if isinstance(cell, float) else cell for cell in row] for row in rows]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(spreadsheet, row) for row in rows)
+    write_text(path, text.getvalue())

@@ -28,7 +28,7 @@ _LOOKS: dict[str, tuple[str, str, bool, Any]] = {
 }
 # For a user's estimator, and a built-in method under another label.
 _SPARE_COLOURS = ("#5D3A9B", "#44AA99", "#EE6677", "#999933", "#663311")
-_SPARE_MARKERS = "*<>hpd"
+_SPARE_MARKERS = "*<>pd"  # an odd number, so that each comes both filled and open
 
 
 def method_label(method: str) -> str:

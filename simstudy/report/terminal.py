@@ -12,6 +12,8 @@ import wcwidth
 from simstudy.report import escape
 from simstudy.report.tabular import Cell, Table, lines
 
+_NARROWEST = 16  # characters; a number with its Monte Carlo error stays on one line
+
 
 def terminal_width() -> int:
     return max(60, shutil.get_terminal_size((100, 24)).columns)
@@ -31,11 +33,19 @@ def as_text(table: Table, width: int, block_headings: bool = False) -> str:
         headings = [f"{table.columns[0].label} = {block[0][0].text}" for block in table.blocks]
         table = replace(table.keeping(range(1, len(table.columns))), stubs=table.stubs - 1)
     longest = min(table.longest, 2 * width // 3) or width // 3
+    while longest > _NARROWEST and not _has_room(table, longest, width):
+        longest -= 1
     parts = [table]
     for _ in range(2):  # a divided group repeats its heading, which may make a part too wide again
         parts = [each for part in parts for each in part.cut(_widths(part, longest), width)]
     body = "\n\n".join("\n".join(map(str.rstrip, _lines(part, longest, headings, width))) for part in parts)
     return "\n".join([paragraph(table.title, width), body, *(paragraph(n, width) for n in table.notes)])
+
+
+def _has_room(table: Table, longest: int, width: int) -> bool:
+    """Whether the widest column fits beside those that name the rows."""
+    widths = _widths(table, longest)
+    return sum(widths[: table.stubs]) + max(widths[table.stubs :], default=0) <= width
 
 
 def _widths(table: Table, longest: int) -> list[int]:

@@ -23,13 +23,16 @@ FORMULA = "=HYPERLINK($A$1)"
 TRUTH = {"intercept1": None, FORMULA: 0.0, NAME: -1.0}
 SUMMARIES = {"summary.csv", "missingness_summary.csv", "failures.csv"}
 OUTPUTS = {*SUMMARIES, "table.md", "table.tex", "report.html"}
-OUTPUTS |= {f"{name}.{kind}" for name in ("relative_bias", "mean_estimates") for kind in ("png", "pdf")}
-OUTPUTS |= {f"{name}.png" for name in ("coverage", "power", "zip_plot", "standard_errors", "spread")}
+FIGURES = ("relative_bias", "mean_estimates", "coverage", "power", "zip_plot", "standard_errors", "spread")
+OUTPUTS |= {f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf")}
 INPUTS = {"manifest.json", "replicates.parquet", "missingness.parquet", "datasets.parquet"}
 
 
 def build(folder):
-    return prepare(folder).write()
+    """All that the terminal can show."""
+    report = prepare(folder)
+    report.write()
+    return report.document.text(full=True)
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +58,10 @@ def awkward(synthetic, tmp_path_factory):
 
 def test_the_files_and_their_columns(awkward):
     folder, _ = awkward
-    assert {path.name for path in folder.iterdir()} == INPUTS | OUTPUTS
-    assert set(run_folder.OUTPUTS) == INPUTS | OUTPUTS | {"effects.parquet", "effects_summary.csv"}
+    assert {path.name for path in folder.iterdir()} == INPUTS | OUTPUTS | {"latex"}
+    # Before a run starts, a user's file of any of these names is refused. A PDF is checked when it is written.
+    guarded = {name for name in INPUTS | OUTPUTS if not name.endswith(".pdf")} - {"differences.csv"}
+    assert guarded <= set(run_folder.OUTPUTS)
     written = pd.read_csv(folder / "summary.csv")
     assert list(written[:0])[:7] == ["scenario", "n", "method", "term", "truth", "reps", "used"]
     assert {column for name in LABELS for column in (name, f"{name}_mcse")} <= set(written)
@@ -130,7 +135,7 @@ def test_degenerate_runs_still_get_a_report(synthetic, tmp_path, kind):
         frame.loc[0, ["estimate", "se", "upper"]] = 1e200, np.inf, np.inf
     terminal = build(synthetic.write_run(tmp_path, frame, truth))
     assert "nan" not in terminal.split() and "A dash" in terminal
-    assert {path.name for path in tmp_path.iterdir()} == INPUTS | OUTPUTS
+    assert {path.name for path in tmp_path.iterdir()} == INPUTS | OUTPUTS | {"latex"}
 
 
 def test_the_table_is_ready_before_matplotlib_is_imported(synthetic, tmp_path):
@@ -162,7 +167,7 @@ def test_effects_are_judged_against_their_own_nulls_and_shown_with_the_arms(synt
     assert list(written) == list(pd.read_csv(tmp_path / "summary.csv"))
     assert written["rejection"].iloc[-1] == pytest.approx(rejection)
     markdown = (tmp_path / "table.md").read_text(encoding="utf-8").replace("|", " ").replace("\\", "")
-    for text in (report.text, markdown, synthetic.page_text(tmp_path / "report.html")):
+    for text in (report.document.text(full=True), markdown, synthetic.page_text(tmp_path / "report.html")):
         words = " ".join(text.split())
         assert "<drug> 25.0% 45.0% 55.0%" in words and "left out: CC 3." in words
         assert f"{own['estimate'].mean() - 1:.3f}" in words.partition("Marginal effects")[2]

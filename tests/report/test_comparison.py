@@ -112,6 +112,7 @@ def echo(synthetic, tmp_path_factory):
         rows = run.summary[["n", "method", "term"]].replace({"method": comparison.PRINTED_AS}).to_numpy()
         for measure in MEASURES:
             run.summary[measure] = [values.get((measure, *row), 0.5) for row in rows]
+        run.summary["reps"] = 1000
         if scenario == "miss25":
             wrong = run.summary.eval("n == 500 and term == 'x1' and method in ['em', 'mi']")
             run.summary.loc[wrong, "mean"] = 7.0
@@ -119,7 +120,9 @@ def echo(synthetic, tmp_path_factory):
         (out / scenario / "replicates.parquet").unlink()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("COLUMNS", "120")
-        return out, outputs.prepare(out).write()
+        report = outputs.prepare(out)
+        report.write()
+        return out, report.text
 
 
 def test_comparison_csv_has_every_printed_cell_and_each_kind_of_mi(echo):

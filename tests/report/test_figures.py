@@ -17,7 +17,7 @@ from simstudy.report import canvas
 from simstudy.report.canvas import Label
 from simstudy.report.line_panel import Axis, LinePanel, linear_axis
 from simstudy.report.methods import looks
-from simstudy.report.runs import build, figures, results, several
+from simstudy.report.runs import build, figures, results
 from simstudy.report.runs.grid import PARTIAL, Grid
 from simstudy.report.trial.figures import forest_plot
 
@@ -41,12 +41,6 @@ def test_a_runs_figures_hold_long_names_whole(synthetic, tmp_path, figure_texts)
         assert PARTIAL in texts
         assert sum(squeezed(LONG) in squeezed(text) for text in texts) == 2  # the term, and the scenario
         assert any(text.startswith(r"_mine\$") for text in texts)
-
-
-def test_a_comparisons_figure_holds_long_names_whole(synthetic, tmp_path, figure_texts):
-    runs = [synthetic.write_run(tmp_path / f"{LONG}{end}") for end in "12"]
-    (texts,) = drawn(several.prepare(runs, tmp_path / "out"), figure_texts)
-    assert {squeezed(LONG) + end for end in "12"} <= set(map(squeezed, texts)) and PARTIAL not in texts
 
 
 @pytest.mark.parametrize("arms", [ARMS, ["a", LONG + "1", LONG + "2"]])

@@ -37,9 +37,9 @@ def test_numbers(value, decimals, text):
     assert tables.number(value, decimals) == text
 
 
-@given(st.floats(-1e30, 1e30).filter(lambda x: abs(x) > 1e-30), st.integers(1, 2), st.sampled_from([4, 7]))
-def test_an_error_keeps_its_significant_figures(value, figures, most_decimals):
-    assert float(tables.standard_error(value, figures, most_decimals)) == pytest.approx(
+@given(st.floats(-1e30, 1e30).filter(lambda x: abs(x) > 1e-30), st.integers(1, 2))
+def test_an_error_keeps_its_significant_figures(value, figures):
+    assert float(tables.standard_error(value, figures)) == pytest.approx(
         value, rel=5 / 10**figures, abs=0
     )
 
@@ -98,15 +98,15 @@ def test_cutting_keeps_every_column_once_and_the_stubs_in_every_part(group_sizes
 
 
 @pytest.mark.parametrize("width", [60, 80, 120])
-@pytest.mark.parametrize(("first", "measure"), [(2, "mean"), (0, "bias")], ids=["across", "by method"])
-def test_the_terminal_table_fits_and_loses_no_number(synthetic, tmp_path, width, first, measure):
+@pytest.mark.parametrize("layout", [tables.performance, tables.by_method])
+def test_the_terminal_table_fits_and_loses_no_number(synthetic, tmp_path, width, layout):
     truth = {"a long name " * 6: 1.0, "\x1b[2Jx\n1": -1.0}
-    methods = ["whole", "cc", "em", "firth", "mi", "mi_forest", "mi_hotdeck", "m" * 50][first:]
+    methods = ["whole", "cc", "em", "firth", "mi", "mi_forest", "mi_hotdeck", "m" * 50]
     grid, _ = content(synthetic, tmp_path, synthetic.replicates(truth, methods=methods), truth=truth)
-    text = as_text(tables.performance(grid, tables.PAPER_MEASURES, "Title", terse=True), width, True)
+    text = as_text(layout(grid, tables.PAPER_MEASURES, "Title"), width)
     assert max(map(len, text.splitlines())) <= width
     assert "\x1b" not in text
-    assert {f"{value:.3f}" for name in (measure, "coverage") for value in grid[name].ravel()} <= set(
+    assert {f"{value:.3f}" for name in ("mean", "coverage") for value in grid[name].ravel()} <= set(
         text.split()
     )
 
@@ -133,11 +133,10 @@ def test_the_fits_table_names_each_cause(synthetic, tmp_path):
     synthetic.fail(frame, "singular", 60, "cc", range(3))
     synthetic.fail(frame, "not_converged", 250, "cc", range(2))
     synthetic.fail(frame, "boundary", 250, "cc", range(5, 9), keep_numbers=True)
-    table = tables.fits(content(synthetic, tmp_path, frame)[1], terse=True)
+    table = tables.fits(content(synthetic, tmp_path, frame)[1])
     assert [column.label for column in table.columns[-2:]] == ["singular", "not_converged"]
     assert [[cell.text for cell in row] for row in table.blocks[1]] == [
-        ["CC", "all", "80", "75", "4", "5", "3", "2"],
-        ["", "60", "40", "37", "0", "3", "3", "0"],
+        ["CC", "60", "40", "37", "0", "3", "3", "0"],
         ["", "250", "40", "38", "4", "2", "0", "2"],
     ]
 
