@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from simstudy.estimators.declaration import Method, Number
+from simstudy.estimators.declaration import SPAN_PRIOR, Method, describe_span_prior
 from simstudy.inference import path
 from simstudy.inference.posterior import Posterior
 from simstudy.model.fits import Fits
 from simstudy.model.sample import CheckedSamples, Streams
 from simstudy.model.status import OK
-
-MAX_SPAN = 100.0  # an odds ratio of e^100; nothing larger can be meant
 
 
 def fit(samples: CheckedSamples, streams: Streams, prior_mean: float, prior_sd: float) -> Fits:
@@ -22,7 +20,7 @@ def fit(samples: CheckedSamples, streams: Streams, prior_mean: float, prior_sd: 
 
     count, size = traced.peak.stopped_at.shape
     columns = np.full((4, count, size), np.nan)
-    columns[:, :, blocks.outcome] = posterior.coefficients()[:4]
+    columns[:, :, blocks.outcome] = posterior.coefficients(samples.confidence)[:4]
     columns[:, :, blocks.alpha_y] = np.where(traced.has_missing, posterior.alpha_y()[:4], np.nan)
     covariance = np.full((count, size, size), np.nan)
     covariance[:, blocks.outcome, blocks.outcome] = posterior.covariance()
@@ -50,11 +48,13 @@ METHOD = Method(
     "bayes",
     "Bayes",
     fit,
-    {"prior_mean": Number(0.0, -MAX_SPAN, MAX_SPAN), "prior_sd": Number(5.0, 0, MAX_SPAN, above_least=True)},
+    SPAN_PRIOR,
     kernels=path.KERNELS,
     cost=10,
     models_missingness=True,
     uses_path=True,
+    title="Selection model, Bayesian",
+    describe_options=describe_span_prior,
     description="averages EM's model over α_y, under a normal prior. It gives the posterior's mean, SD and "
-    "95% interval, and p is twice the smaller tail.",
+    "equal-tailed interval, and p is twice the smaller tail.",
 )

@@ -10,7 +10,7 @@ from simstudy.model.sample import CheckedSamples, Streams
 
 
 def fit(samples: CheckedSamples, streams: Streams) -> Fits:
-    return wald_fits(maximise(samples), samples.blocks)
+    return wald_fits(maximise(samples), samples.blocks, samples.confidence)
 
 
 METHOD = Method(
@@ -19,5 +19,6 @@ METHOD = Method(
     fit,
     cost=0.2,
     maximises_likelihood=True,
+    title="Complete-case analysis",
     description="fits the subjects with an observed response, and assumes missing at random.",
 )

@@ -28,7 +28,7 @@ def fit(
     if em_steps is None:
         em_steps = EM_STEPS_BEFORE_NEWTON if accelerate else MAX_PLAIN_EM_STEPS
     output = maximise(samples, joint=True, start=start, fixed=fixed, em_steps=em_steps, accelerate=accelerate)
-    return wald_fits(output, samples.blocks)
+    return wald_fits(output, samples.blocks, samples.confidence)
 
 
 METHOD = Method(
@@ -38,6 +38,7 @@ METHOD = Method(
     {"solver": Choice(("newton", "plain"))},
     models_missingness=True,
     maximises_likelihood=True,
+    title="Selection model, by maximum likelihood",
     description="fits both models together by maximum likelihood, so missingness may depend on the unseen "
     "response. Its Wald intervals describe one mode only.",
 )

@@ -45,7 +45,7 @@ def fit(samples: CheckedSamples, streams: Streams) -> Fits:
     second.status[failed] = np.where(first.status[failed] == BOUNDARY, SINGULAR, first.status[failed])
     second.covariance[failed] = np.nan
     second.iterations[:] += first.iterations
-    return wald_fits(second, blocks)
+    return wald_fits(second, blocks, samples.confidence)
 
 
 METHOD = Method(
@@ -55,5 +55,6 @@ METHOD = Method(
     cost=3,
     models_missingness=True,
     penalised=True,
+    title="Selection model, corrected for small samples",
     description="is EM's model with a correction for small-sample bias.",
 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from simstudy.estimators.declaration import DONORS, IMPUTATIONS, Method
+from simstudy.estimators.declaration import DONORS, IMPUTATIONS, Method, Options, Wording
 from simstudy.inference.rubin import copies, fit_and_pool
 from simstudy.kernels.solver import SOLVER
 from simstudy.model.arrays import Ints
@@ -46,11 +46,17 @@ def fit(samples: CheckedSamples, streams: Streams, imputations: int, donors: int
     return fit_and_pool(samples, matched_responses(samples, streams, imputations, donors))
 
 
+def describe_imputations(options: Options, wording: Wording) -> list[str]:
+    return [f"pools {options['imputations']} imputations, drawn with seed {wording.seed}."]
+
+
 METHOD = Method(
     "mi",
     "MI",
     fit,
     {"imputations": IMPUTATIONS, "donors": DONORS},
     kernels=(SOLVER, "simstudy.kernels.matching:match_samples"),
+    title="Multiple imputation by predictive mean matching",
+    describe_options=describe_imputations,
     description="imputes by predictive mean matching, and assumes missing at random.",
 )

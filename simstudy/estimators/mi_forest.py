@@ -14,6 +14,7 @@ import numpy as np
 
 from simstudy.errors import SettingsError
 from simstudy.estimators.declaration import IMPUTATIONS, Method
+from simstudy.estimators.mi import describe_imputations
 from simstudy.inference.rubin import copies, fit_and_pool, needs_imputing
 from simstudy.kernels.solver import Penalty, maximise
 from simstudy.model.arrays import Floats, Ints
@@ -141,5 +142,7 @@ METHOD = Method(
     version=2,
     load=import_miceforest,
     cost=500,
+    title="Multiple imputation by random forests",
+    describe_options=describe_imputations,
     description="imputes by random forests, and assumes missing at random.",
 )

@@ -19,7 +19,15 @@ def fit(samples: CheckedSamples, streams: Streams, donors: int) -> Fits:
             rng = streams(i)
             deck = rng.permutation(seen)[:donors]
             y[gaps] = deck[rng.integers(len(deck), size=len(y) - len(seen))]
-    return wald_fits(maximise(samples, completed), samples.blocks)
+    return wald_fits(maximise(samples, completed), samples.blocks, samples.confidence)
 
 
-METHOD = Method("mi_hotdeck", "MI hot deck", fit, {"donors": DONORS}, cost=0.3, for_trials=False)
+METHOD = Method(
+    "mi_hotdeck",
+    "MI hot deck",
+    fit,
+    {"donors": DONORS},
+    cost=0.3,
+    for_trials=False,
+    title="Single hot-deck imputation",
+)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from simstudy.estimators.declaration import Method
 from simstudy.inference import path, profile
 from simstudy.inference.wald import wald_fits
-from simstudy.model.confidence import Z_95
+from simstudy.model.confidence import normal_quantile
 from simstudy.model.fits import Fits
 from simstudy.model.sample import CheckedSamples, Streams
 
@@ -15,14 +15,16 @@ from simstudy.model.sample import CheckedSamples, Streams
 def fit(samples: CheckedSamples, streams: Streams) -> Fits:
     """α_0 and α_z keep Wald's intervals. α_y has its own even on the boundary, where an end is infinite."""
     blocks, components = samples.blocks, profile.Profile.along(path.trace(samples))
-    fits = wald_fits(components.path.peak, blocks)
+    fits = wald_fits(components.path.peak, blocks, samples.confidence)
     for block, limits in (
         (blocks.outcome, components.limits()),
         (blocks.alpha_y, components.alpha_y_limits()),
     ):
         fits.lower[:, block], fits.upper[:, block] = limits[..., 0], limits[..., 1]
     se = fits.se.copy()
-    se[:, blocks.outcome] = (fits.upper - fits.lower)[:, blocks.outcome] / (2 * Z_95)
+    se[:, blocks.outcome] = (fits.upper - fits.lower)[:, blocks.outcome] / (
+        2 * normal_quantile(samples.confidence)
+    )
     return replace(fits, se=se, components=components)
 
 
@@ -34,6 +36,7 @@ METHOD = Method(
     cost=7,
     models_missingness=True,
     uses_path=True,
+    title="Selection model, by profile likelihood",
     description="reports the highest point of EM's likelihood, with likelihood-ratio intervals that allow "
     "for every α_y that the data do not reject.",
 )

@@ -11,7 +11,7 @@ import numpy as np
 from simstudy.inference.wald import wald_fits
 from simstudy.kernels.solver import EM_STEPS_BEFORE_NEWTON, maximise
 from simstudy.model.arrays import Floats
-from simstudy.model.confidence import LOGLIK_DROP_95, Z_95
+from simstudy.model.confidence import normal_quantile
 from simstudy.model.fits import Fit
 from simstudy.model.parameters import positions
 from simstudy.model.sample import MISSING, Sample, checked
@@ -31,7 +31,7 @@ def is_large(sample: Sample) -> bool:
 
 
 def _refit(sample: Sample, joint: bool, **settings: Any) -> Fit:
-    return wald_fits(maximise(checked(sample), joint=joint, **settings), sample.blocks)[0]
+    return wald_fits(maximise(checked(sample), joint=joint, **settings), sample.blocks, sample.confidence)[0]
 
 
 def fixed_at(sample: Sample, position: int, value: float, near: Fit | None = None, joint: bool = True) -> Fit:
@@ -81,28 +81,51 @@ def interval_around(
 
     An end is infinite where the profile never falls, and NaN if a refit on the way to it failed.
     """
-    plausible = [reported, *(mode for mode in modes if mode.loglik > reported.loglik - LOGLIK_DROP_95)]
+    lowest = reported.loglik - normal_quantile(sample.confidence) ** 2 / 2
+    plausible = [reported, *(mode for mode in modes if mode.loglik > lowest)]
     lower, upper = ([_end(sample, position, mode, side, reported) for mode in plausible] for side in (-1, 1))
     return float(np.min(lower)), float(np.max(upper))
+
+
+def p_around(sample: Sample, position: int, reported: Fit, modes: Sequence[Fit]) -> float:
+    """The p-value of "slope = 0" that agrees with `interval_around`. It is NaN if the refit failed."""
+    from scipy.special import chdtrc
+
+    at_zero = best(_profiled(sample, position, 0.0, mode) for mode in (reported, *modes))
+    if _has_failed(at_zero):
+        return math.nan
+    # The interval spans every mode that is not rejected, so one on the other side of 0 takes 0 in.
+    beyond = [mode for mode in modes if mode.stopped_at[position] * reported.stopped_at[position] < 0]
+    fall = reported.loglik - max(fit.loglik for fit in (at_zero, *beyond))
+    return float(chdtrc(1, 2 * max(fall, 0.0)))
+
+
+def _profiled(sample: Sample, position: int, value: float, near: Fit) -> Fit:
+    """The highest fit that is found with the slope fixed, in the same model as `near`."""
+    joint = len(near.estimate) == sample.blocks.size(joint=True)
+    fit = fixed_at(sample, position, value, near, joint)
+    return best([fit, fixed_at(sample, position, value)]) if joint and not is_large(sample) else fit
+
+
+def _has_failed(fit: Fit) -> bool:
+    return fit.status in ("not_converged", "error") or math.isnan(fit.loglik)
 
 
 def _end(sample: Sample, position: int, mode: Fit, side: int, reported: Fit) -> float:
     from scipy.optimize import brentq
 
-    joint = len(reported.estimate) == sample.blocks.size(joint=True)
+    critical = normal_quantile(sample.confidence)
     inside, failed = mode, False
 
     def excess(value: float) -> float:
         """Nearly linear in the value, which makes the root quick to find."""
         nonlocal inside, failed
-        fit = fixed_at(sample, position, value, inside, joint)
-        if joint and not is_large(sample):
-            fit = best([fit, fixed_at(sample, position, value)])
-        failed |= fit.status in ("not_converged", "error") or math.isnan(fit.loglik)
+        fit = _profiled(sample, position, value, inside)
+        failed |= _has_failed(fit)
         fall = reported.loglik - fit.loglik
-        if fall < LOGLIK_DROP_95:
+        if fall < critical**2 / 2:
             inside = fit
-        return 0.0 if failed else math.sqrt(2 * max(fall, 0.0)) - Z_95
+        return 0.0 if failed else math.sqrt(2 * max(fall, 0.0)) - critical
 
     limit = UNBOUNDED / _covariate(sample, position).std()
     origin = mode.stopped_at[position]

@@ -13,6 +13,7 @@ import numpy as np
 from simstudy.kernels.outputs import Knots, SolverOutput
 from simstudy.kernels.solver import EM_STEPS_BEFORE_NEWTON, SOLVER, maximise
 from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.confidence import normal_quantile
 from simstudy.model.sample import MISSING, CheckedSamples
 from simstudy.model.status import BOUNDARY, NOT_CONVERGED, OK
 
@@ -22,8 +23,9 @@ MAX_KNOTS_A_SIDE = 100
 GRID_POINTS = 129
 GRID_SCALE = 4.0  # a span, beyond which a grid's points grow geometrically
 SAME_HEIGHT = 1e-3  # of two log-likelihoods
-# A walk that ends early does no harm if it is this far below the highest point.
-NEGLIGIBLE_DROP = 6.0
+# A walk that ends early does no harm if it is this far below the highest point, and this much further
+# below it than the limits of an interval are.
+NEGLIGIBLE_DROP, BEYOND_LIMITS = 6.0, 4.0
 
 
 class Grid:
@@ -164,7 +166,8 @@ def _walk(samples: CheckedSamples, starts: Floats) -> Path:
     loglik = grid.cubic(knots.loglik, knots.slope)
     top = Grid(alpha_y, np.take_along_axis(grid.alpha_y, loglik.argmax(axis=1)[:, None], axis=1))
     peak = maximise(samples, joint=True, start=top.cubic(knots.parameters, knots.tangents)[:, 0])
-    is_low = knots.loglik[:, [0, -1]] < loglik.max(axis=1, keepdims=True) - NEGLIGIBLE_DROP
+    drop = max(NEGLIGIBLE_DROP, normal_quantile(samples.confidence) ** 2 / 2 + BEYOND_LIMITS)
+    is_low = knots.loglik[:, [0, -1]] < loglik.max(axis=1, keepdims=True) - drop
     return Path(samples, knots, np.where((finished | is_low).all(axis=1), OK, NOT_CONVERGED), peak)
 
 

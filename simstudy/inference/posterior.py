@@ -92,9 +92,9 @@ class Posterior(Components):
         """[sample, point] values of α_y, and the posterior density at them."""
         return self.grid.alpha_y, self.weights / np.gradient(self.grid.alpha_y, axis=1)
 
-    def alpha_y(self, confidence: float = CONFIDENCE) -> Estimates:
+    def alpha_y(self) -> Estimates:
         """The posterior of α_y itself; each field is [sample]."""
-        values, tail = self.grid.alpha_y, (1 - confidence) / 2
+        values, tail = self.grid.alpha_y, (1 - self.path.samples.confidence) / 2
         mean = (self.weights * values).sum(axis=1)
         sd = np.sqrt((self.weights * (values - mean[:, None]) ** 2).sum(axis=1))
         below = self.weights.cumsum(axis=1) - self.weights / 2

@@ -3,15 +3,18 @@
 With b(α_y) and V(α_y) an estimand and its variance along the path, and D(α_y) twice the fall of the
 log-likelihood from its highest point, the interval's limits are the extremes of
 
-    b(α_y) ± sqrt(V(α_y) · [χ² − D(α_y)])      wherever the bracket is positive.
+    b(α_y) ± sqrt(V(α_y) · [s · χ² − D(α_y)])      wherever the bracket is positive.
 
-That is quadratic in everything but α_y. For the coefficients, each limit is then solved exactly.
+That is quadratic in everything but α_y. For the coefficients, each limit is then solved exactly. A p-value is
+one minus the confidence level at which the interval reaches the null.
 
-Two corrections of D keep the coverage near its level. Each can only widen an interval.
+Two corrections keep the coverage near its level. Each can only widen an interval.
 
 1. In a small sample the highest point can be spurious: with huge slopes, the missingness model predicts
-   almost perfectly who is missing. D is therefore measured from the path's height at the α_y that is
-   estimated under a weak prior on those slopes. That is the highest point unless the slopes are huge.
+   almost perfectly who is missing. The *reference* is the path's height at the α_y that is estimated under a
+   weak prior on those slopes, which is the highest point unless the slopes are huge. The factor s makes the
+   interval at the default confidence level the one with D measured from the reference. Subtracting from D at
+   every level would give p = 1 to a whole range of values.
 2. With weak covariates the likelihood has a near mirror image about α_y = 0, and D at the true α_y is larger
    than a χ² variable. D is therefore reduced where α_y has the other sign than its estimate. That changes
    nothing if the data clearly tell the sign.
@@ -20,30 +23,39 @@ Two corrections of D keep the coverage near its level. Each can only widen an in
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from simstudy.inference.path import Grid, Path, fixing_alpha_y, trace
+from simstudy.inference.path import Grid, Path, fixing_alpha_y
 from simstudy.inference.wald import shown_estimates
 from simstudy.kernels.solver import Penalty, maximise
-from simstudy.model.arrays import Floats
+from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.components import Components, Estimands, Estimates
 from simstudy.model.confidence import CONFIDENCE, normal_quantile
-from simstudy.model.parameters import positions
 from simstudy.model.status import BOUNDARY
 
 KERNEL = "simstudy.kernels.path:solve_limits"
 
 SLOPE_PRIOR_SD = 3.0  # per standard deviation of a covariate
 OTHER_SIGN_SHARE, MOST_REDUCTION = 0.2, 1.0  # that share of D is taken off, up to that amount
+# The values of χ² up to which a p-value is looked for on a grid of its own, since the whole path's is coarse.
+TEST_GRIDS = (4.0, 25.0)
+LARGEST_Z = 38.0  # beyond it, p is too small for a floating-point number
+
+# An estimand at the knots, its derivative along the path and its variance, each as [sample, knot, estimand].
+Along = tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
 class Profile(Components):
-    """The first component is the highest point, and the others are the knots of the path."""
+    """The first component is the highest point, and the others are the knots of the path.
+
+    Limits are at the samples' confidence level, unless another is given.
+    """
 
     path: Path
-    reference: Floats  # [sample] the log-likelihood from which D is measured
+    reference: Floats  # [sample] a log-likelihood
     other_sign_share: float = OTHER_SIGN_SHARE
 
     @classmethod
@@ -62,53 +74,37 @@ class Profile(Components):
         """[sample] the log-likelihood at the highest point, or NaN for a fit that failed."""
         return np.where(self.path.peak.status <= BOUNDARY, self.path.peak.loglik, np.nan)
 
-    def summarise(self, estimands: Estimands, confidence: float = CONFIDENCE) -> Estimates:
+    def summarise(self, estimands: Estimands, confidence: float | None = None) -> Estimates:
         tangents = self.path.knots.tangents[:, :, None, self.path.samples.blocks.outcome]
         derivatives = (estimands.gradients[:, 1:] * tangents).sum(axis=-1)
         along = estimands.values[:, 1:], derivatives, self.variances(estimands)[:, 1:]
-        estimate = estimands.values[:, 0]
-        limits = _including(self._quadratic_limits(*along, confidence)[0], estimate)
-        return _estimates(estimate, limits, self._quadratic_p(*along, estimands.null), confidence)
+        estimate, critical = estimands.values[:, 0], self._critical(confidence)
+        limits = _including(self._quadratic_limits(along, self._plausible(critical), critical)[0], estimate)
+        statistic = self._quadratic_statistic(along, estimate, estimands.null)
+        return _estimates(estimate, limits, _chi_square_p(statistic), critical)
 
-    def coefficients(self, confidence: float = CONFIDENCE) -> Estimates:
-        """With exact limits. The p-values are the quadratic ones; `p_values` has the exact ones."""
-        return _estimates(
-            self.parameters[:, 0], self.limits(confidence), self._quadratic_p(*self._along(), 0.0), confidence
-        )
+    def coefficients(self, confidence: float | None = None) -> Estimates:
+        """With exact limits."""
+        limits, critical = self.limits(confidence), self._critical(confidence)
+        return _estimates(self.parameters[:, 0], limits, self.p_values(), critical)
 
-    def limits(self, confidence: float = CONFIDENCE) -> Floats:
+    def limits(self, confidence: float | None = None) -> Floats:
         """[sample, parameter, side] the exact limits of the outcome model's parameters."""
-        from simstudy.kernels.path import solve_limits
-
-        path, samples = self.path, self.path.samples
-        limits, alpha_y = self._quadratic_limits(*self._along(), confidence)
-        reached = path.at(alpha_y.reshape(len(samples), -1))
-        starts = path.parameters(reached).reshape(*limits.shape, -1)
-        falls = (normal_quantile(confidence) ** 2 + self._reduction(reached)) / 2
-        cutoffs = (self.reference[:, None] - falls).reshape(limits.shape)
-        data = samples.y, samples.levels, samples.x, samples.z
-        solve_limits(*data, starts, *fixing_alpha_y(samples), cutoffs, limits)
-        return _including(limits, self.parameters[:, 0])
+        critical = self._critical(confidence)
+        return self._exact_limits(self._plausible(critical), critical)
 
     def p_values(self) -> Floats:
-        """A slope's test compares with the highest point of the model without that covariate."""
-        samples, p = self.path.samples, self._quadratic_p(*self._along(), 0.0)
-        for column, k in enumerate(positions(samples.blocks.slopes)):
-            without = trace(replace(samples, x=np.delete(samples.x, column, axis=1)))
-            # Without the covariate the path may be flat, and have a height although it has no peak.
-            grid = without.whole()
-            along = without.loglik(grid) + self._reduction(self.path.at(grid.alpha_y)) / 2
-            p[:, k] = _chi_square_p(2 * (self.reference - np.fmax(without.peak.loglik, along.max(axis=1))))
-        return p
+        """[sample, parameter] from the level at which an exact limit is 0."""
+        return self._p_values
 
-    def alpha_y_limits(self, confidence: float = CONFIDENCE) -> Floats:
+    def alpha_y_limits(self, confidence: float | None = None) -> Floats:
         """[sample, side] the outer limits of the α_y that are not rejected, which may be infinite.
 
-        They are the plain likelihood's, so that they agree with the test of missing at random.
+        They are the plain likelihood's, as the test of missing at random is.
         """
-        top = self.path.loglik(self.path.at(self.path.peak_alpha_y))[:, 0]
-        plain = replace(self, reference=np.minimum(self.highest, top), other_sign_share=0.0)
-        grid, room = plain._plausible(confidence)
+        plain, critical = self._plain(), self._critical(confidence)
+        grid = plain._plausible(critical)
+        room = critical - plain._deviance(grid)
         limits = np.empty((len(room), 2))
         rows = np.arange(len(room))
         for side, order in enumerate((slice(None), slice(None, None, -1))):
@@ -122,57 +118,136 @@ class Profile(Components):
         limits[np.isnan(self.highest) | ~self.path.has_missing] = np.nan
         return limits
 
+    def alpha_y_p(self) -> Floats:
+        """[sample] the p-value that agrees with `alpha_y_limits`.
+
+        It is that of the test of missing at random, unless the path is higher beyond 0 than at 0.
+        """
+        alpha_y, peak = self.path.whole().alpha_y, self.path.peak_alpha_y
+        from_zero_on = self.path.at(np.where(alpha_y * peak < 0, alpha_y, 0.0))
+        p = _chi_square_p(self._plain()._deviance(from_zero_on).min(axis=1))
+        return np.where(self.path.has_missing, p, np.nan)
+
     def mar_statistic(self) -> Floats:
         """[sample] the likelihood-ratio statistic of α_y = 0, missing at random."""
         at_random = self.path.loglik(self.path.at(np.zeros((len(self.highest), 1))))[:, 0]
         return np.where(self.path.has_missing, np.maximum(2 * (self.highest - at_random), 0), np.nan)
 
-    def _along(self) -> tuple[Floats, Floats, Floats]:
-        """The coefficients at the knots, their derivatives and their variances."""
+    def _critical(self, confidence: float | None) -> float:
+        return normal_quantile(confidence or self.path.samples.confidence) ** 2
+
+    def _plain(self) -> Profile:
+        """Without the corrections."""
+        top = self.path.loglik(self.path.at(self.path.peak_alpha_y))[:, 0]
+        return replace(self, reference=np.minimum(self.highest, top), other_sign_share=0.0)
+
+    @cached_property
+    def _whole(self) -> tuple[Grid, Floats]:
+        """A grid over the whole path, and the log-likelihood on it."""
+        grid = self.path.whole()
+        return grid, self.path.loglik(grid)
+
+    @cached_property
+    def _top(self) -> Floats:
+        """[sample, 1] the height from which D is measured. A spurious highest point can lie off the path."""
+        at_peak = self.path.loglik(self.path.at(self.path.peak_alpha_y))[:, 0]
+        on_path = np.maximum(at_peak, self._whole[1].max(axis=1))
+        return np.maximum(np.minimum(self.highest, on_path), self.reference)[:, None]
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """[sample, 1] the factor s."""
+        return 1 + 2 * (self._top - self.reference[:, None]) / normal_quantile(CONFIDENCE) ** 2
+
+    def _along(self) -> Along:
+        """Of the coefficients."""
         knots, outcome = self.path.knots, self.path.samples.blocks.outcome
         return self.parameters[:, 1:], knots.tangents[:, :, outcome], knots.covariances.diagonal(0, 2, 3)
 
     def _deviance(self, grid: Grid) -> Floats:
-        """D, with both corrections."""
-        return 2 * (self.reference[:, None] - self.path.loglik(grid)) - self._reduction(grid)
+        """D ÷ s, with both corrections."""
+        loglik = self.path.loglik(grid)
+        return (2 * (self._top - loglik) - self._reduction(grid, loglik)) / self._scale
 
-    def _reduction(self, grid: Grid) -> Floats:
+    def _reduction(self, grid: Grid, loglik: Floats) -> Floats:
         share = self.other_sign_share * (grid.alpha_y * self.path.peak_alpha_y < 0)
-        return np.clip(share * 2 * (self.reference[:, None] - self.path.loglik(grid)), 0, MOST_REDUCTION)
+        return np.clip(share * 2 * (self.reference[:, None] - loglik), 0, MOST_REDUCTION)
 
-    def _plausible(self, confidence: float) -> tuple[Grid, Floats]:
-        """A grid over the α_y that are not rejected, and χ² − D on it."""
-        path, critical = self.path, normal_quantile(confidence) ** 2
-        whole = path.whole()
+    def _plausible(self, critical: float) -> Grid:
+        """A grid over the α_y that are not rejected."""
+        whole = self._whole[0]
         deviance = self._deviance(whole)
-        grid = path.around(
-            whole.alpha_y, deviance <= np.maximum(critical, deviance.min(axis=1, keepdims=True))
-        )
-        return grid, critical - self._deviance(grid)
+        kept = deviance <= np.maximum(critical, deviance.min(axis=1, keepdims=True))
+        return self.path.around(whole.alpha_y, kept)
 
-    def _quadratic_limits(
-        self, values: Floats, derivatives: Floats, variances: Floats, confidence: float
-    ) -> tuple[Floats, Floats]:
-        """[sample, estimand, side] the limits, and the α_y at which each is reached."""
-        grid, room = self._plausible(confidence)
+    @cached_property
+    def _for_tests(self) -> Grid:
+        """A grid that serves every confidence level."""
+        grids = self._whole[0], *map(self._plausible, TEST_GRIDS)
+        return self.path.at(np.concatenate([grid.alpha_y for grid in grids], axis=1))
+
+    def _quadratic_limits(self, along: Along, grid: Grid, critical: Floats | float) -> tuple[Floats, Floats]:
+        """[sample, estimand, side] the limits, and the α_y at which each is reached.
+
+        `critical` is one value of χ², or [sample, 1, estimand].
+        """
+        values, derivatives, variances = along
+        room = (critical - self._deviance(grid)[:, :, None]) * self._scale[:, :, None]
         centre = grid.cubic(values, derivatives)
-        reach = np.sqrt(grid.linear(variances) * np.maximum(room, 0)[:, :, None])
-        reach[room < 0] = -np.inf
+        reach = np.where(room < 0, -np.inf, np.sqrt(grid.linear(variances) * np.maximum(room, 0)))
         outward = np.stack([reach - centre, reach + centre], axis=-1)
         where = outward.argmax(axis=1)
         limits = np.take_along_axis(outward, where[:, None], axis=1)[:, 0] * [-1, 1]
         return limits, grid.alpha_y[np.arange(len(where))[:, None, None], where]
 
-    def _quadratic_p(
-        self, values: Floats, derivatives: Floats, variances: Floats, null: Floats | float
-    ) -> Floats:
-        grid, plausible = self.path.whole(), self._plausible(1 - 1e-6)[0]
-        statistics = [
-            self._deviance(each)[:, :, None]
-            + (each.cubic(values, derivatives) - null) ** 2 / each.linear(variances)
-            for each in (grid, plausible)
-        ]
-        return _chi_square_p(np.concatenate(statistics, axis=1).min(axis=1))
+    def _quadratic_statistic(self, along: Along, estimate: Floats, null: Floats | float) -> Floats:
+        """[sample, estimand] the least χ² at which the quadratic interval reaches the null, or passes it."""
+        (values, derivatives, variances), grid = along, self._for_tests
+        distance = np.maximum((grid.cubic(values, derivatives) - null) * np.sign(estimate - null)[:, None], 0)
+        scaled = grid.linear(variances) * self._scale[:, :, None]
+        return np.maximum((self._deviance(grid)[:, :, None] + distance**2 / scaled).min(axis=1), 0)
+
+    def _exact_limits(self, grid: Grid, critical: Floats | float, wanted: Bools | bool = True) -> Floats:
+        """[sample, parameter, side]. A limit that is not `wanted` stays the quadratic one."""
+        from simstudy.kernels.path import solve_limits
+
+        path, samples = self.path, self.path.samples
+        limits, alpha_y = self._quadratic_limits(self._along(), grid, critical)
+        reached = path.at(alpha_y.reshape(len(samples), -1))
+        starts = path.parameters(reached).reshape(*limits.shape, -1)
+        starts[np.isnan(self.highest)] = np.nan
+        heights = (self._top - self._reduction(reached, path.loglik(reached)) / 2).reshape(limits.shape)
+        falls = (self._scale[:, :, None] * critical / 2).swapaxes(1, 2)
+        # At a level so low that the grid has no α_y left, the limits are the estimate.
+        cutoffs = np.where(wanted & np.isfinite(limits), heights - falls, np.nan)
+        data = samples.y, samples.levels, samples.x, samples.z
+        solve_limits(*data, starts, *fixing_alpha_y(samples), cutoffs, limits)
+        return _including(limits, self.parameters[:, 0])
+
+    @cached_property
+    def _p_values(self) -> Floats:
+        """The search starts from the quadratic approximation, which stands if the search fails."""
+        from scipy.optimize.elementwise import find_root
+
+        estimate = self.parameters[:, 0]
+        z = np.sqrt(self._quadratic_statistic(self._along(), estimate, 0.0))
+
+        def shortfall(values: Floats, i: Ints, k: Ints) -> Floats:
+            """The limit on the side of 0, as a share of the estimate. It falls nearly linearly with z."""
+            if not values.any():
+                return np.ones(len(values))
+            critical, wanted = np.zeros(estimate.shape), np.zeros((*estimate.shape, 2), np.bool_)
+            side = (estimate[i, k] < 0).astype(int)
+            critical[i, k], wanted[i, k, side] = values**2, True
+            return self._exact_limits(self._for_tests, critical[:, None], wanted)[i, k, side] / estimate[i, k]
+
+        which = np.nonzero((z > 0) & (z < LARGEST_Z))
+        if len(which[0]):
+            root = find_root(
+                shortfall, (0.0, 2 * z[which] + 1), args=which, tolerances={"xatol": 1e-3, "fatol": 1e-4}
+            )
+            z[which] = np.where(root.success, root.x, z[which])
+        return _chi_square_p(z**2)
 
 
 def _reference(path: Path) -> Floats:
@@ -197,6 +272,6 @@ def _chi_square_p(statistic: Floats) -> Floats:
     return chdtrc(1, np.maximum(statistic, 0))
 
 
-def _estimates(estimate: Floats, limits: Floats, p: Floats, confidence: float) -> Estimates:
+def _estimates(estimate: Floats, limits: Floats, p: Floats, critical: float) -> Estimates:
     lower, upper = limits[..., 0], limits[..., 1]
-    return Estimates(estimate, (upper - lower) / (2 * normal_quantile(confidence)), lower, upper, p)
+    return Estimates(estimate, (upper - lower) / (2 * np.sqrt(critical)), lower, upper, p)

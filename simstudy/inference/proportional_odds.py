@@ -64,7 +64,7 @@ def fits_by_cut(sample: Sample) -> Fits:
     cuts = np.arange(1, sample.levels)[:, None]
     responses = np.where(sample.y == MISSING, MISSING, sample.y >= cuts)
     binary = checked(replace(sample, y=responses[0], levels=2, y_full=None, earlier=None)).repeated(len(cuts))
-    return wald_fits(maximise(binary, responses[:, None]), binary.blocks)
+    return wald_fits(maximise(binary, responses[:, None]), binary.blocks, sample.confidence)
 
 
 def _has_empty_cell(y: Ints, term: Floats, cuts: int) -> bool:

@@ -25,7 +25,7 @@ class Imputations(Components):
         return self.pooled(estimands.values, self.variances(estimands), estimands.null, confidence)[0]
 
     def pooled(
-        self, values: Floats, variances: Floats, null: Floats | float = 0.0, confidence: float = CONFIDENCE
+        self, values: Floats, variances: Floats, null: Floats | float, confidence: float
     ) -> tuple[Estimates, Floats]:
         """Rubin's rules for values[sample, imputation, estimand], and the degrees of freedom."""
         from scipy.special import stdtr, stdtrit
@@ -62,7 +62,8 @@ def fit_and_pool(samples: CheckedSamples, completed: Ints) -> Fits:
     each = SolverOutput._make(array.reshape(count, imputations, *array.shape[1:]) for array in output)
     parameters = shown_estimates(output)[0].reshape(each.stopped_at.shape)
     components = Imputations(parameters, each.covariance, max(n - samples.blocks.size(joint=False), 1))
-    pooled, df = components.pooled(parameters, each.covariance.diagonal(axis1=2, axis2=3))
+    variances = each.covariance.diagonal(axis1=2, axis2=3)
+    pooled, df = components.pooled(parameters, variances, 0.0, samples.confidence)
 
     mean = each.stopped_at.mean(axis=1)
     deviations = each.stopped_at - mean[:, None]

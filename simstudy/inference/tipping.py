@@ -118,12 +118,13 @@ def _missing_means(sample: Sample, scores: Floats) -> Floats:
 
 
 def _cells(samples: CheckedSamples, output: SolverOutput, scale: Scale, missing_means: Floats) -> Cells:
-    components, usable = wald_fits(output, samples.blocks).components, output.status <= BOUNDARY
+    components = wald_fits(output, samples.blocks, samples.confidence).components
+    usable = output.status <= BOUNDARY
     assert components is not None
     return Cells(
         output.status,
         np.where(usable, output.loglik, np.nan),
-        components.coefficients(),
+        components.coefficients(samples.confidence),
         marginal_effects(samples, components, scale),
         np.where(usable[:, None], missing_means, np.nan),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from simstudy.kernels.outputs import SolverOutput
 from simstudy.model.arrays import Floats
 from simstudy.model.components import Components, Estimands, Estimates
-from simstudy.model.confidence import CONFIDENCE, Z_95, normal_quantile
+from simstudy.model.confidence import CONFIDENCE, normal_quantile
 from simstudy.model.fits import Fits
 from simstudy.model.parameters import Blocks
 
@@ -29,14 +29,14 @@ def shown_estimates(output: SolverOutput) -> tuple[Floats, Floats]:
     return np.where(np.isnan(se), np.nan, output.stopped_at), se
 
 
-def wald_fits(output: SolverOutput, blocks: Blocks) -> Fits:
+def wald_fits(output: SolverOutput, blocks: Blocks, confidence: float = CONFIDENCE) -> Fits:
     estimate, se = shown_estimates(output)
-    outcome = blocks.outcome
+    outcome, reach = blocks.outcome, normal_quantile(confidence) * se
     return Fits(
         estimate=estimate,
         se=se,
-        lower=estimate - Z_95 * se,
-        upper=estimate + Z_95 * se,
+        lower=estimate - reach,
+        upper=estimate + reach,
         df=np.full(se.shape, np.inf),
         components=Wald(estimate[:, None, outcome], output.covariance[:, None, outcome, outcome]),
         **output._asdict(),
