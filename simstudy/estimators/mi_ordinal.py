@@ -1,51 +1,67 @@
-"""`mi_ordinal`: multiple imputation from proportional-odds models on the covariates and the other visits."""
+"""`mi_ordinal`: multiple imputation from ordinal models on the covariates and the earlier visits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from simstudy.errors import SettingsError
-from simstudy.estimators.declaration import IMPUTATIONS, Choice, Method, Number
-from simstudy.inference.dropout import KERNEL, imputed_responses
-from simstudy.inference.rubin import copies, fit_and_pool
-from simstudy.kernels.solver import SOLVER
-from simstudy.model.arrays import Floats
+from simstudy.estimators.declaration import (
+    IMPUTATIONS,
+    SHIFT,
+    Cell,
+    Choice,
+    Method,
+    Options,
+    Shifts,
+    Wording,
+    one_spelling,
+    shifts_by_arm,
+)
+from simstudy.estimators.mi import describe_imputations
+from simstudy.inference.dropout import (
+    MAR,
+    STRATEGIES,
+    WORST,
+    Handling,
+    all_visits,
+    dropout_visits,
+    imputed_responses,
+)
+from simstudy.inference.rubin import fit_and_pool
+from simstudy.model.arrays import Floats, Ints
 from simstudy.model.fits import Fits
-from simstudy.model.sample import MISSING, Arms, CheckedSamples, Sample, Streams, checked
+from simstudy.model.sample import MISSING, NO_EVENT, Arms, CheckedSamples, Sample, Samples, Streams, checked
 
-SHIFT = Number(0.0, -100.0, 100.0)
-
-
-def _arm_text(arm: Any) -> str:
-    """One spelling for 1, 1.0, "1" and "1.0"."""
-    try:
-        return repr(float(arm)).removesuffix(".0")
-    except (TypeError, ValueError):
-        return str(arm)
+REFERENCE_BASED = ("copy_reference", "jump_to_reference")
+OTHER_END = {"highest": "lowest", "lowest": "highest", None: None}
 
 
 @dataclass(frozen=True)
-class Shifts:
-    """The option `delta`."""
+class Strategies:
+    """The option `strategy`: one for everybody who leaves, or a mapping from reason to strategy."""
 
-    @property
-    def default(self) -> dict[str, float]:
-        return {}
+    default: str = STRATEGIES[MAR]
 
-    def checked(self, value: Any, name: str) -> dict[str, float]:
+    def checked(self, value: Any, name: str) -> str | dict[str, str]:
         if not isinstance(value, Mapping):
-            raise SettingsError(f"{name} must map arms to shifts, as in {{drug: -1}}, not {value!r}.")
-        shifts = {}
-        for arm, shift in value.items():
-            text = str(arm) if isinstance(arm, str | bool) else _arm_text(arm)
-            if text in shifts:
-                raise SettingsError(f"{name} names the arm {text!r} twice.")
-            shifts[text] = SHIFT.checked(shift, f"{name} for the arm {text!r}")
-        return dict(sorted(shifts.items()))
+            if not isinstance(value, str) or value not in STRATEGIES:
+                raise SettingsError(
+                    f"{name} must be one of {', '.join(STRATEGIES)}, or a mapping from reason to one of "
+                    f"them, not {value!r}."
+                )
+            return value
+        strategies = {}
+        for reason, strategy in value.items():
+            text = str(reason) if isinstance(reason, str | bool) else one_spelling(reason)
+            if text in strategies:
+                raise SettingsError(f"{name} names the reason {text!r} twice.")
+            strategies[text] = Choice(STRATEGIES).checked(strategy, f"{name} for the reason {text!r}")
+        return dict(sorted(strategies.items())) or self.default
 
 
 @dataclass(frozen=True)
@@ -58,123 +74,206 @@ class End:
         return None if value is None else Choice(("highest", "lowest")).checked(value, name)
 
 
-def _check_strategy(delta: Mapping[Any, float], strategy: str, worst: str | None) -> None:
-    if strategy == "worst" and worst is None:
+def _strategies(options: Options) -> list[Any]:
+    """Those that the options name, which need not have been checked."""
+    strategy = options.get("strategy")
+    return list(strategy.values()) if isinstance(strategy, Mapping) else [strategy]
+
+
+def _for_reason(mapping: Mapping[Any, Any], reason: str | None, default: Any) -> Any:
+    if reason is None:
+        return default
+    same = (value for key, value in mapping.items() if one_spelling(key) == one_spelling(reason))
+    return mapping.get(reason, next(same, default))
+
+
+def event_handling(options: Options, reason: str | None) -> tuple[str, float]:
+    """The strategy and the reason's own delta, for a subject who leaves for this reason, or with none."""
+    strategy = options["strategy"]
+    if isinstance(strategy, Mapping):
+        strategy = _for_reason(strategy, reason, STRATEGIES[MAR])
+    return strategy, _for_reason(options["delta_by_reason"], reason, 0.0)
+
+
+def with_worst(given: Options, end: str) -> Options:
+    """The options as the user gave them, with the worst end of the scale where a strategy needs it."""
+    if given.get("worst") == OTHER_END[end]:
+        raise SettingsError(
+            f"mi_ordinal's option worst is {given['worst']}, but `better` says that the {end} level is worst."
+        )
+    return {**given, "worst": given.get("worst") or end} if "worst" in _strategies(given) else given
+
+
+def _check_options(options: Options) -> None:
+    has_worst = "worst" in _strategies(options)
+    if has_worst and options["worst"] is None:
         raise SettingsError(
             "mi_ordinal's strategy worst needs to know which end of the scale is worst. "
             "Set its option worst to highest or lowest."
         )
-    if strategy != "worst" and worst is not None:
+    if not has_worst and options["worst"] is not None:
         raise SettingsError("mi_ordinal's option worst has no effect unless its strategy is set to worst.")
-    if strategy == "worst" and delta:
+    if options["strategy"] == "worst" and options["delta"]:
         raise SettingsError(
             "mi_ordinal's delta has no effect with the strategy worst. Leave out one of them."
         )
+    for reason in options["delta_by_reason"]:
+        if event_handling(options, reason)[0] == "worst":
+            raise SettingsError(
+                f"mi_ordinal's delta_by_reason has no effect for {reason!r}, whose strategy is worst. "
+                "Leave out one of them."
+            )
+
+
+def _check_data(options: Options, data: Sample | Samples) -> None:
+    """Refuse options that name an arm or a reason that the data do not have."""
+    if options["delta"]:
+        shifts_by_arm(options["delta"], _required(data.arms, "delta").names, "mi_ordinal's delta")
+    for strategy in REFERENCE_BASED:
+        if strategy in _strategies(options):
+            _required(data.arms, f"strategy {strategy}")
+    for option in ("strategy", "delta_by_reason"):
+        reasons = options[option] if isinstance(options[option], Mapping) else {}
+        for reason in reasons:
+            if data.events is None:
+                raise SettingsError(
+                    f"mi_ordinal's {option} names the reason {reason!r}, but no reasons are given. "
+                    "Name their column with `reason` (--reason)."
+                )
+            if one_spelling(reason) not in map(one_spelling, data.events.names):
+                raise SettingsError(
+                    f"mi_ordinal's {option} names the reason {reason!r}, which nobody has. "
+                    f"The reasons are: {', '.join(map(repr, data.events.names)) or 'none'}."
+                )
+        if len(set(map(one_spelling, reasons))) < len(reasons):
+            raise SettingsError(
+                f"mi_ordinal's {option} names a reason twice: {', '.join(map(repr, reasons))}."
+            )
 
 
 def _required(arms: Arms | None, purpose: str) -> Arms:
     if arms is None:
-        raise SettingsError(f"mi_ordinal's {purpose} needs the arms. Say which covariate is the treatment.")
+        raise SettingsError(
+            f"mi_ordinal's {purpose} needs the arms. Name their column with `treatment` (--treatment)."
+        )
     return arms
 
 
-def shifts_by_arm(delta: Mapping[Any, float], names: Sequence[str]) -> Floats:
-    """[arm] the shifts, which are 0 for the arms that `delta` leaves out."""
-    shifts: dict[str, float] = {}
-    for arm, shift in delta.items():
-        matches = [arm] if arm in names else [name for name in names if _arm_text(name) == _arm_text(arm)]
-        if len(matches) != 1:
-            raise SettingsError(
-                f"mi_ordinal's delta names the arm {arm!r}, but the arms are {', '.join(map(repr, names))}."
-            )
-        if matches[0] in shifts:
-            raise SettingsError(f"mi_ordinal's delta names the arm {matches[0]!r} twice.")
-        shifts[matches[0]] = shift
-    return np.array([shifts.get(name, 0.0) for name in names], float)
+def _options_for(options: Options, sample: Sample, is_reversed: bool) -> Options:
+    _check_data(options, sample)
+    return for_reversed_levels(options) if is_reversed else options
 
 
-def for_reversed_levels(options: Mapping[str, Any]) -> dict[str, Any]:
+def for_reversed_levels(options: Options) -> dict[str, Any]:
     """Checked options with the same meaning for a sample whose levels are in the opposite order."""
-    delta = {arm: -shift for arm, shift in options["delta"].items()}
-    worst = {"highest": "lowest", "lowest": "highest", None: None}[options["worst"]]
-    return {**options, "delta": delta, "worst": worst}
+    shifts = {name: {key: -v for key, v in options[name].items()} for name in ("delta", "delta_by_reason")}
+    return {**options, **shifts, "worst": OTHER_END[options["worst"]]}
 
 
-def _after_dropout(sample: Sample, strategy: str) -> Floats:
-    if strategy == "copy_reference":
-        return np.asarray(_required(sample.arms, "strategy copy_reference").predictors[0], float)
-    return sample.predictors
-
-
-def fit(
-    samples: CheckedSamples,
-    streams: Streams,
-    imputations: int,
-    delta: Mapping[Any, float],
-    strategy: str,
-    worst: str | None,
-) -> Fits:
-    _check_strategy(delta, strategy, worst)
-    completed = copies(samples, imputations)
+def _describe(options: Options, wording: Wording) -> list[str]:
+    """What the options assume in the data's own terms, so that a wrong sign does not go unnoticed."""
+    strategy, response = options["strategy"], wording.response
+    worst = wording.levels[-1 if (options["worst"] == "highest") != wording.is_reversed else 0]
     if strategy == "worst":
-        completed[completed == MISSING] = samples.levels - 1 if worst == "highest" else 0
-        return fit_and_pool(samples, completed)
+        return [f"sets every missing {response} to {worst}."]
+    sentences = describe_imputations(options, wording)
+    phrases = {
+        "copy_reference": "imputes those who left{} as if they had been in the reference arm.",
+        "jump_to_reference": "imputes those who left{} as if they had then lost all effect of their treatment.",
+    }
+    for reason, chosen in strategy.items() if isinstance(strategy, Mapping) else [(None, strategy)]:
+        why = "" if reason is None else f" with the reason {reason}"
+        if chosen == "worst":
+            sentences.append(f"sets {response} to {worst} for those who left{why}.")
+        elif chosen in phrases:
+            sentences.append(phrases[chosen].format(why))
+    shifts = [f"{shift:g} in the arm {arm}" for arm, shift in options["delta"].items()]
+    shifts += [f"{shift:g} for the reason {reason}" for reason, shift in options["delta_by_reason"].items()]
+    if shifts:
+        sentences.append(
+            f"adds to the log odds of a higher {response}, after a subject has left: {', '.join(shifts)}."
+        )
+    return sentences
+
+
+def _handling(samples: CheckedSamples, options: Options) -> Handling:
+    """A subject without an event at or before the analysed visit counts as having left for no reason."""
+    observed = all_visits(samples) != MISSING
+    visits, start, events = observed.shape[1], dropout_visits(observed), samples.events
+    reason = np.full(samples.y.shape, NO_EVENT)
+    if events:
+        has_event = (events.reason != NO_EVENT) & (events.visit < visits)
+        start, reason = np.where(has_event, events.visit, start), np.where(has_event, events.reason, reason)
+    # NO_EVENT is the last position.
+    by_reason = [event_handling(options, name) for name in (*(events.names if events else ()), None)]
+    strategy = np.array([STRATEGIES.index(strategy) for strategy, _ in by_reason])[reason]
+    shift = np.array([shift for _, shift in by_reason], float)[reason]
+    return Handling(start, np.where(start < visits, strategy, MAR), shift)
+
+
+def _completed(
+    samples: CheckedSamples, streams: Streams, options: Options, shifts: Floats
+) -> tuple[Ints, Ints]:
+    """As `imputed_responses`, with the worst level filled in."""
+    handling = _handling(samples, options)
+    completed, status = imputed_responses(samples, streams, options["imputations"], handling, shifts)
+    worst = samples.levels - 1 if options["worst"] == "highest" else 0
+    np.copyto(completed, worst, where=(handling.strategy == WORST)[:, None])
+    return completed, status
+
+
+def _pooled(samples: CheckedSamples, completed: Ints, status: Ints) -> Fits:
+    return fit_and_pool(samples, completed, status)
+
+
+def fit(samples: CheckedSamples, streams: Streams, **options: Any) -> Fits:
+    _check_options(options)
+    _check_data(options, samples)
     shifts = np.zeros(samples.y.shape)
-    if delta:
-        arms = _required(samples.arms, "delta")
-        shifts = shifts_by_arm(delta, arms.names)[arms.assigned]
-    for i in range(len(samples)):
-        sample = samples[i]
-        after_dropout = _after_dropout(sample, strategy)
-        completed[i] = imputed_responses(sample, streams(i), imputations, shifts[i, None], after_dropout)[0]
-    return fit_and_pool(samples, completed)
+    if samples.arms:
+        shifts = shifts_by_arm(options["delta"], samples.arms.names)[samples.arms.assigned]
+    completed, status = _completed(samples, streams, options, shifts[None])
+    return _pooled(samples, completed[0], status)
 
 
-class Cell(NamedTuple):
-    """One cell of the tipping map."""
-
-    delta_reference: float
-    delta_treated: float
-    fits: Fits  # of the one sample, with components
-    imputed_shares: Floats  # [arm, level] among the imputed responses; NaN for an arm with none
-
-    @property
-    def mean_imputed_level(self) -> Floats:
-        """[arm] on the levels 0 … J−1."""
-        return self.imputed_shares @ np.arange(self.imputed_shares.shape[1])
-
-
-def tipping_map(
+def delta_map(
     sample: Sample,
     rng: np.random.Generator,
+    options: Options,
     reference_deltas: Sequence[float],
     treated_deltas: Sequence[float],
-    imputations: int,
-    strategy: str = "mar",
 ) -> Iterator[Cell]:
     """The fit at each pair of a delta for the reference arm and one for all other arms, row by row.
 
     A cell equals the method's fit with those deltas and the same generator. A subject's imputations depend
     only on the delta of the subject's own arm, so each delta is imputed once, and the cells combine them.
     """
-    if strategy == "worst":
+    if not METHOD.has_delta_map(options):
         raise SettingsError("mi_ordinal has no tipping map with the strategy worst, which takes no delta.")
     samples = checked(sample)
     sample = samples[0]
     arms = _required(sample.arms, "tipping map")
+    _check_data(options, samples)
     deltas = sorted({SHIFT.checked(delta, "A delta") for delta in (*reference_deltas, *treated_deltas)})
-    shifts = np.broadcast_to(np.array(deltas)[:, None], (len(deltas), len(sample.y)))
-    variants = imputed_responses(sample, rng, imputations, shifts, _after_dropout(sample, strategy))
+    shifts = np.broadcast_to(np.array(deltas)[:, None, None], (len(deltas), *samples.y.shape))
+    variants, status = _completed(samples, lambda _: rng, options, shifts)
     completed = dict(zip(deltas, variants, strict=True))
-    shares = {delta: _imputed_shares(sample, arms, completed[delta]) for delta in deltas}
+    shares = {delta: _imputed_shares(sample, arms, completed[delta][0]) for delta in deltas}
     for reference in reference_deltas:
         for treated in treated_deltas:
             responses = np.where(arms.assigned == 0, completed[reference], completed[treated])
             by_arm = np.vstack([shares[reference][:1], shares[treated][1:]])
-            yield Cell(float(reference), float(treated), fit_and_pool(samples, responses[None]), by_arm)
+            yield Cell(float(reference), float(treated), _pooled(samples, responses, status), by_arm)
 
 
-def _imputed_shares(sample: Sample, arms: Arms, completed: np.ndarray) -> Floats:
+def tipping_map(
+    sample: Any, rng: Any, reference: Any, treated: Any, count: int, strategy: str = "mar"
+) -> Any:
+    options = {**METHOD.defaults, "imputations": count, "strategy": strategy}
+    return delta_map(sample, rng, options, reference, treated)
+
+
+def _imputed_shares(sample: Sample, arms: Arms, completed: Ints) -> Floats:
     shares = np.full((len(arms.names), sample.levels), np.nan)
     for arm in range(len(arms.names)):
         imputed = completed[:, (sample.y == MISSING) & (arms.assigned == arm)].ravel()
@@ -183,25 +282,25 @@ def _imputed_shares(sample: Sample, arms: Arms, completed: np.ndarray) -> Floats
     return shares
 
 
-class _Declaration(Method):
-    def checked_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        options = super().checked_options(given)
-        _check_strategy(options["delta"], options["strategy"], options["worst"])
-        return options
-
-
-METHOD: Method = _Declaration(
+METHOD = Method(
     "mi_ordinal",
     "MI ordinal",
     fit,
     {
         "imputations": IMPUTATIONS,
         "delta": Shifts(),
-        "strategy": Choice(("mar", "copy_reference", "worst")),
+        "strategy": Strategies(),
         "worst": End(),
+        "delta_by_reason": Shifts("reason", "Adverse Event"),
     },
-    kernels=(SOLVER, KERNEL),
-    cost=2.0,
+    version=2,
+    cost=3.0,
     uses_arms=True,
-    description="imputes from proportional-odds models on the covariates and any earlier visits.",
+    title="Multiple imputation",
+    description="imputes from ordinal models on the arm, the covariates and any earlier visits.",
+    check_options=_check_options,
+    options_for=_options_for,
+    describe_options=_describe,
+    delta_map=delta_map,
+    has_delta_map=lambda options: options["strategy"] != "worst",
 )

@@ -55,11 +55,17 @@ def copies(samples: CheckedSamples, imputations: int) -> Ints:
     return np.repeat(samples.y[:, None], imputations, axis=1)
 
 
-def fit_and_pool(samples: CheckedSamples, completed: Ints) -> Fits:
-    """Pool the fits to completed[sample, imputation]. A sample fails as the first of its fits that failed."""
+def fit_and_pool(samples: CheckedSamples, completed: Ints, imputing: Ints | None = None) -> Fits:
+    """Pool the fits to completed[sample, imputation]. A sample fails as the first of its fits that failed.
+
+    `imputing` is each sample's status after imputing, if that can fail.
+    """
     output = maximise(samples, completed)
     count, imputations, n = completed.shape
     each = SolverOutput._make(array.reshape(count, imputations, *array.shape[1:]) for array in output)
+    if imputing is not None:
+        failed = imputing != OK
+        each.status[failed], each.covariance[failed] = imputing[failed, None], np.nan
     parameters = shown_estimates(output)[0].reshape(each.stopped_at.shape)
     components = Imputations(parameters, each.covariance, max(n - samples.blocks.size(joint=False), 1))
     variances = each.covariance.diagonal(axis1=2, axis2=3)
