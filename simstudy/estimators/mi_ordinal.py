@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -179,7 +178,7 @@ def _describe(options: Options, wording: Wording) -> list[str]:
     sentences = describe_imputations(options, wording)
     phrases = {
         "copy_reference": "imputes those who left{} as if they had been in the reference arm.",
-        "jump_to_reference": "imputes those who left{} as if they had then lost all effect of their treatment.",
+        "jump_to_reference": "imputes those who left{} as if they had then lost the treatment's effect.",
     }
     for reason, chosen in strategy.items() if isinstance(strategy, Mapping) else [(None, strategy)]:
         why = "" if reason is None else f" with the reason {reason}"

@@ -56,10 +56,10 @@ def imputed_responses(
     """[variant, sample, imputation, subject] the completed responses, and [sample] a status.
 
     shifts[variant, sample, subject] is added to the log odds after a subject's last observed visit. The
-    variants share all random numbers. The responses of subjects with the strategy `worst` are left as they are.
+    variants share all random numbers. Subjects with the strategy `worst` are left as they are.
     """
     responses, codes = all_visits(samples), _long_codes(samples)
-    count, visits, n = responses.shape
+    _, visits, n = responses.shape
     visit, observed = np.arange(visits)[:, None], responses != MISSING
     is_excluded = (handling.strategy != MAR)[:, None] & (visit >= handling.start[:, None])
     fitted = visit < dropout_visits(observed & ~is_excluded)[:, None]

@@ -103,7 +103,7 @@ class VisitModel:
         x = np.concatenate(columns, axis=1)
         y = np.maximum(self._possible.cumsum() - 1, 0)[responses[:, visit]]
 
-        # There is one more row for each level and arm, at the arm's mean, with a weight if that cell is empty.
+        # Each level and arm gets one more row, at the arm's mean, with a weight if that cell is empty.
         members = (self._arms & included[:, None]).swapaxes(1, 2).astype(float)
         counts = (y[:, None] == np.arange(levels)[:, None]) @ members  # [sample, level, arm]
         means = x @ members / np.maximum(counts.sum(axis=1, keepdims=True), 1)

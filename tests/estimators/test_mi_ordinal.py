@@ -9,10 +9,11 @@ from scipy.special import expit, logit
 
 from simstudy.errors import SettingsError
 from simstudy.estimators.catalogue import METHODS
+from simstudy.estimators.declaration import shifts_by_arm
 from simstudy.estimators.methods import fit, fit_many
-from simstudy.estimators.mi_ordinal import for_reversed_levels, shifts_by_arm, tipping_map
+from simstudy.estimators.mi_ordinal import for_reversed_levels
 from simstudy.inference.effects import Scale, marginal_effects
-from simstudy.model.sample import MISSING, Arms, Sample, Samples
+from simstudy.model.sample import MISSING, NO_EVENT, Arms, Events, Sample, Samples
 
 
 def trial(seed, n=400, levels=4, visits=3, gaps=0.0):
@@ -37,16 +38,24 @@ def trial(seed, n=400, levels=4, visits=3, gaps=0.0):
     return Sample(seen[:, -1], levels, x, x, x, full[:, -1], earlier, Arms(("0", "1"), arm, under, under))
 
 
+def with_reasons(sample):
+    """Those who leave have the reasons a, b and c in turn."""
+    seen = np.c_[sample.earlier, sample.y] != MISSING
+    visit = (seen * np.arange(1, seen.shape[1] + 1)).max(axis=1)
+    reason = np.where(sample.y == MISSING, np.arange(len(visit)) // 2 % 3, NO_EVENT)
+    return replace(sample, events=Events(("a", "b", "c"), reason, visit))
+
+
 def imputed(sample, seed=0, **options):
     return fit("mi_ordinal", sample, np.random.default_rng(seed), **options)
 
 
 @pytest.mark.parametrize("gaps", [0.0, 0.4])
 def test_it_recovers_the_complete_data_where_the_completers_mislead(gaps):
-    sample = trial(1, 30_000, gaps=gaps)
-    whole, result = fit("whole", sample), imputed(sample)
+    sample = trial(1, 20_000, gaps=gaps)
+    whole, result = fit("whole", sample), imputed(sample, imputations=10)
     assert np.abs((result.estimate - whole.estimate) / result.se).max() < 1.5
-    assert np.abs((fit("cc", sample).estimate - whole.estimate) / result.se).max() > 3
+    assert np.abs((fit("cc", sample).estimate - whole.estimate) / whole.se).max() > 3
 
 
 def test_with_one_visit_the_draws_restore_the_uncertainty_of_the_completers():
@@ -112,9 +121,14 @@ def test_the_worst_case_is_the_plain_fit_with_that_level(end, level):
     np.testing.assert_allclose([result.estimate, result.se], [expected.estimate, expected.se], rtol=1e-6)
 
 
-@pytest.mark.parametrize("given", [{"delta": {1: 2}}, {"strategy": "worst", "worst": "highest"}])
+@pytest.mark.parametrize(
+    "given", [{"delta": {1: 2}, "delta_by_reason": {"a": 3}}, {"strategy": "worst", "worst": "highest"}]
+)
 def test_reversed_levels_with_reversed_options_mirror_the_slopes(given):
-    sample, options = trial(7), METHODS["mi_ordinal"].checked_options({"imputations": 300, **given})
+    sample, options = (
+        with_reasons(trial(7)),
+        METHODS["mi_ordinal"].checked_options({"imputations": 300, **given}),
+    )
     y, earlier = (np.where(each == MISSING, MISSING, 3 - each) for each in (sample.y, sample.earlier))
     mirrored = imputed(replace(sample, y=y, earlier=earlier), **for_reversed_levels(options))
     assert mirrored.estimate[3] == pytest.approx(-imputed(sample, **options).estimate[3], abs=0.03)
@@ -156,9 +170,10 @@ def test_a_level_that_no_completer_has_at_the_last_visit_is_a_status():
 
 def test_units_and_collinear_predictors_do_not_matter():
     sample = replace(trial(11, gaps=0.1), arms=None)
+    rescaled = imputed(replace(sample, predictors=sample.predictors * 1e-6 + 1))
+    np.testing.assert_allclose(rescaled.estimate, imputed(sample).estimate, atol=1e-3)
+    sample = replace(trial(11), arms=None)
     expected = imputed(sample, imputations=200)
-    rescaled = imputed(replace(sample, predictors=sample.predictors * 1e-6 + 1), imputations=200)
-    np.testing.assert_allclose(rescaled.estimate, expected.estimate, atol=1e-3)
     doubled = imputed(replace(sample, predictors=np.tile(sample.predictors, 2)), imputations=200)
     assert np.abs((doubled.estimate - expected.estimate) / expected.se).max() < 0.2
 
@@ -179,15 +194,17 @@ def test_a_fit_has_the_same_bits_in_any_batch():
         np.testing.assert_array_equal([alone.estimate, alone.se], [together.estimate[i], together.se[i]])
 
 
-@pytest.mark.parametrize("strategy", ["mar", "copy_reference"])
+@pytest.mark.parametrize("strategy", ["mar", "copy_reference", {"a": "jump_to_reference", "b": "worst"}])
 def test_each_cell_of_the_map_is_the_fit_with_its_deltas(strategy):
-    sample = trial(12, gaps=0.1)
-    cells = list(tipping_map(sample, np.random.default_rng(0), [-1, 0], [0, 2, 50], 8, strategy))
+    sample, method = with_reasons(trial(12, gaps=0.1)), METHODS["mi_ordinal"]
+    given = {"strategy": strategy, "worst": None if isinstance(strategy, str) else "highest"}
+    options = method.checked_options({"imputations": 8, "delta_by_reason": {"a": 1}, **given})
+    cells = list(method.delta_map(sample, np.random.default_rng(0), options, [-1, 0], [0, 2, 50]))
     assert [cell[:2] for cell in cells] == [(a, b) for a in (-1, 0) for b in (0, 2, 50)]
     for reference, treated, fits, _ in cells:
-        alone = imputed(sample, imputations=8, delta={0: reference, 1: treated}, strategy=strategy)
+        alone = imputed(sample, **{**options, "delta": {0: reference, 1: treated}})
         np.testing.assert_array_equal([fits.estimate[0], fits.se[0]], [alone.estimate, alone.se])
-    means = np.reshape([cell.mean_imputed_level for cell in cells], (2, 3, 2))
+    means = np.reshape([cell.imputed_shares @ np.arange(4) for cell in cells], (2, 3, 2))
     assert (means[0, :, 0] == means[0, 0, 0]).all() and means[0, 0, 0] < means[1, 0, 0]
     assert means[0, 0, 1] < means[0, 1, 1] < means[0, 2, 1] == 3
     wins = [marginal_effects(Samples.of(sample), c.fits.components, Scale(np.arange(4.0))) for c in cells]
@@ -215,12 +232,33 @@ def test_an_arm_may_be_spelled_as_any_equal_number(key, names):
         ({"strategy": "worst", "worst": 3}, True, "highest or lowest"),
         ({"worst": "lowest"}, True, "no effect"),
         ({"strategy": "worst", "worst": "lowest", "delta": {1: 1}}, True, "no effect"),
+        ({"strategy": "jump_to_reference"}, False, "treatment"),
+        ({"strategy": {"a": "copy_reference"}}, False, "treatment"),
+        ({"strategy": ["mar"]}, True, "or a mapping from reason"),
+        ({"strategy": {"a": "jump"}}, True, "for the reason 'a' must be"),
+        ({"strategy": {"d": "mar"}}, True, "'d', which nobody has. The reasons are: 'a', 'b', 'c'"),
+        ({"delta_by_reason": {"A": 1}}, True, "'A', which nobody has"),
+        ({"strategy": {"a": "worst"}}, True, "highest or lowest"),
+        ({"strategy": {"a": "worst"}, "worst": "lowest", "delta_by_reason": {"a": 1}}, True, "no effect"),
     ],
 )
 def test_options_that_cannot_be_honoured_are_refused(options, has_arms, message):
-    sample = trial(13) if has_arms else replace(trial(13), arms=None)
+    sample = with_reasons(trial(13) if has_arms else replace(trial(13), arms=None))
     with pytest.raises(SettingsError, match=message):
         imputed(sample, **METHODS["mi_ordinal"].checked_options(options))
+
+
+def test_a_reason_needs_the_column_of_reasons():
+    with pytest.raises(SettingsError, match="--reason"):
+        imputed(trial(13), strategy={"a": "mar"})
+
+
+def test_the_better_end_supplies_the_worst_only_where_it_is_needed():
+    with_worst = METHODS["mi_ordinal"].with_worst
+    assert with_worst({"strategy": {"a": "worst"}}, "lowest")["worst"] == "lowest"
+    assert with_worst({"strategy": {"a": "mar"}}, "lowest") == {"strategy": {"a": "mar"}}
+    with pytest.raises(SettingsError, match="lowest level is worst"):
+        with_worst({"strategy": "worst", "worst": "highest"}, "lowest")
 
 
 @pytest.mark.r

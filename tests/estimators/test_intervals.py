@@ -1,0 +1,98 @@
+"""Every method's limits are at the sample's confidence level, and agree with its p-values."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import simstudy
+from simstudy.estimators.catalogue import METHODS
+from simstudy.estimators.methods import fit
+from simstudy.inference.effects import EFFECTS, Scale, effect_terms, marginal_effects
+from simstudy.inference.modes import find_other_modes, interval_around, p_around
+from simstudy.model.sample import checked
+from simstudy.model.status import USABLE
+
+LEVELS = (0.1, 0.5, 0.8, 0.95, 0.99)
+CASES = [(name, {}) for name in METHODS if name != "mi_forest"] + [("mi_forest", {"imputations": 2})]
+CASES += [(name, {"gamma": 2.0}) for name, method in METHODS.items() if "gamma" in method.options]
+
+
+def assert_agree(p, lower, upper, null, level):
+    """An interval leaves out the null just where p is below one minus its level, up to the solvers' error."""
+    beyond_critical = stats.norm.isf(p / 2) - stats.norm.isf((1 - level) / 2)
+    excludes = (lower > null) | (upper < null)
+    assert (np.isnan(p) == np.isnan(lower)).all()
+    assert not (excludes & (beyond_critical < -0.02)).any()
+    assert not (~excludes & (beyond_critical > 0.02)).any()
+
+
+@pytest.mark.parametrize("method, options", CASES)
+@settings(max_examples=4)
+@given(st.integers(0, 2**32), st.integers(40, 200), st.integers(3, 5), st.floats(-2, 2), st.integers(2, 3))
+@example(1, 300, 3, 4.0, 2)
+def test_p_values_and_intervals_agree(trial, method, options, seed, n, levels, alpha_y, arms):
+    samples = checked(trial(seed, n, levels, arms, alpha_y))
+    result = fit(method, samples, np.random.default_rng(seed), **options)
+    if result.status not in USABLE:
+        return
+    scale = Scale(np.arange(levels, dtype=float), np.arange(levels) < 1)
+    nulls = np.array([EFFECTS[name].null for name, _ in effect_terms(arms, scale)])
+    p = result.components.p_values()
+    for level in LEVELS:
+        found = result.components.coefficients(level)
+        np.testing.assert_allclose(found.p, p)
+        assert_agree(p, found.lower, found.upper, 0, level)
+        effects = marginal_effects(samples, result.components, scale, level)
+        assert_agree(effects.p, effects.lower, effects.upper, nulls, level)
+
+
+@pytest.mark.parametrize("method, options", CASES)
+def test_a_fits_limits_are_at_the_samples_level(trial, method, options):
+    usual, narrow = (
+        fit(method, replace(trial(2), confidence=level), np.random.default_rng(0), **options)
+        for level in (0.95, 0.8)
+    )
+    expected = usual.components.coefficients(0.8)
+    np.testing.assert_allclose(
+        [narrow.lower[:5], narrow.se[:5]], [expected.lower[0], expected.se[0]], atol=1e-6
+    )
+    shown = np.isfinite(usual.lower)
+    assert (narrow.lower[shown] > usual.lower[shown]).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_profiles_p_agrees_where_the_highest_point_is_spurious_or_there_are_two(reference, seed):
+    result = fit("profile", reference.synthetic(seed, 50, q=4, alpha_y=-3))
+    profile = result.components
+    for level in LEVELS:
+        found = profile.coefficients(level)
+        assert_agree(found.p, found.lower, found.upper, 0, level)
+        assert_agree(profile.alpha_y_p(), *profile.alpha_y_limits(level).T, 0, level)
+    assert not (found.p[np.abs(found.estimate) > 0.3 * found.se] > 0.95).any()
+
+
+@pytest.mark.parametrize("method", ["cc", "em"])
+def test_a_likelihood_ratio_interval_ends_at_zero_at_the_level_of_its_p(trial, method):
+    sample = trial(3)
+    result = fit(method, sample)
+    modes = find_other_modes(sample, result) if method == "em" else []
+    at_p = replace(sample, confidence=1 - p_around(sample, 3, result, modes))
+    assert np.abs(interval_around(at_p, 3, result, modes)).min() < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")
+def test_profile_on_the_antidepressant_trial_with_its_sites():
+    if not (folder := os.environ.get("SIMSTUDY_TRIAL_DATA")):
+        pytest.skip("needs SIMSTUDY_TRIAL_DATA")
+    formula, path = "PGIIMP ~ THERAPY + BASVAL + C(POOLINV)", Path(folder, "antidepressant_data.csv")
+    layout = {"id": "PATIENT", "visit": "VISIT", "at": 7, "treatment": "THERAPY", "reference": "PLACEBO"}
+    result = simstudy.fit(formula, path, method="profile", **layout)
+    row = result.tidy().set_index("term").loc["THERAPY[T.DRUG]"]
+    np.testing.assert_allclose([row.lower, row.upper], [-1.2101, 0.3519], atol=5e-4)
+    np.testing.assert_allclose([row.p, *result.effects().p], 0.29, atol=0.02)
