@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from simstudy.estimators.declaration import (
     shifts_by_arm,
 )
 from simstudy.estimators.mi import describe_imputations
+from simstudy.inference.adjusted import completed_shares
 from simstudy.inference.dropout import (
     MAR,
     STRATEGIES,
@@ -33,8 +35,10 @@ from simstudy.inference.dropout import (
 )
 from simstudy.inference.rubin import fit_and_pool
 from simstudy.model.arrays import Floats, Ints
+from simstudy.model.components import Shares
 from simstudy.model.fits import Fits
 from simstudy.model.sample import MISSING, NO_EVENT, Arms, CheckedSamples, Sample, Samples, Streams, checked
+from simstudy.model.status import BOUNDARY
 
 REFERENCE_BASED = ("copy_reference", "jump_to_reference")
 OTHER_END = {"highest": "lowest", "lowest": "highest", None: None}
@@ -222,7 +226,18 @@ def _completed(
 
 
 def _pooled(samples: CheckedSamples, completed: Ints, status: Ints) -> Fits:
-    return fit_and_pool(samples, completed, status)
+    """The marginal effects are `adjusted`'s in each completed data set."""
+    fits = fit_and_pool(samples, completed, status)
+
+    @cache
+    def shares() -> Shares:
+        with np.errstate(all="ignore"):  # a sample that failed has NaN
+            found = completed_shares(samples, completed)
+        found.probabilities[fits.status > BOUNDARY] = found.covariance[fits.status > BOUNDARY] = np.nan
+        return found
+
+    assert fits.components is not None
+    return replace(fits, components=replace(fits.components, shares=shares))
 
 
 def fit(samples: CheckedSamples, streams: Streams, **options: Any) -> Fits:
@@ -295,10 +310,14 @@ METHOD = Method(
     version=2,
     cost=3.0,
     uses_arms=True,
+    uses_visits=True,
+    effects_assume_proportional_odds=False,
     title="Multiple imputation",
     description="imputes from ordinal models on the arm, the covariates and any earlier visits.",
     check_options=_check_options,
     options_for=_options_for,
+    with_worst=with_worst,
+    event_handling=event_handling,
     describe_options=_describe,
     delta_map=delta_map,
     has_delta_map=lambda options: options["strategy"] != "worst",

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simstudy.inference.mixture import summarise_grid, summarise_mixture
 from simstudy.inference.path import Grid, Path
-from simstudy.model.arrays import Floats, Ints
+from simstudy.model.arrays import Floats
 from simstudy.model.components import Components, Estimands, Estimates
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.status import OK
@@ -51,35 +52,10 @@ class Posterior(Components):
         return cls(parameters, path.knots.covariances, path, grid, weights)
 
     def summarise(self, estimands: Estimands, confidence: float = CONFIDENCE) -> Estimates:
-        """The posterior's mean, SD and equal-tailed limits; p is twice the smaller tail beyond the null."""
-        from scipy.optimize.elementwise import find_root
-        from scipy.special import ndtr, ndtri
-
         tangents = self.path.knots.tangents[:, :, None, self.path.samples.blocks.outcome]
-        derivatives = (estimands.gradients * tangents).sum(axis=-1)
-        # [sample, estimand, point]
-        means = np.ascontiguousarray(self.grid.cubic(estimands.values, derivatives).swapaxes(1, 2))
-        sds = np.ascontiguousarray(np.sqrt(self.grid.linear(self.variances(estimands))).swapaxes(1, 2))
-        weights = self.weights[:, None]
-        mean = (weights * means).sum(axis=-1)
-        sd = np.sqrt((weights * (sds**2 + (means - mean[..., None]) ** 2)).sum(axis=-1))
-
-        def probit(standardised: Floats, i: Ints, e: Ints, target: Floats | float) -> Floats:
-            """Nearly linear, which makes its root quick to find."""
-            value = mean[i, e] + sd[i, e] * standardised
-            below = (self.weights[i] * ndtr((value[..., None] - means[i, e]) / sds[i, e])).sum(axis=-1)
-            return ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - target
-
-        tail = (1 - confidence) / 2
-        reach = 1 / np.sqrt(tail)  # Chebyshev's bound
-        i, e = np.indices(mean.shape)[..., None]
-        found = find_root(
-            probit, (-reach, reach), args=(i, e, ndtri([tail, 1 - tail])), tolerances={"fatol": 1e-5}
-        )
-        limits = mean[..., None] + sd[..., None] * found.x
-        distance = (np.asarray(estimands.null)[..., None] - means) / sds
-        p = 2 * np.minimum((weights * ndtr(distance)).sum(axis=-1), (weights * ndtr(-distance)).sum(axis=-1))
-        return Estimates(mean, sd, limits[..., 0], limits[..., 1], p)
+        means = self.grid.cubic(estimands.values, (estimands.gradients * tangents).sum(axis=-1))
+        variances = self.grid.linear(self.variances(estimands))
+        return summarise_mixture(self.weights, means, variances, estimands.null, confidence)
 
     def covariance(self) -> Floats:
         """[sample, parameter, parameter] of the outcome model."""
@@ -94,11 +70,4 @@ class Posterior(Components):
 
     def alpha_y(self) -> Estimates:
         """The posterior of α_y itself; each field is [sample]."""
-        values, tail = self.grid.alpha_y, (1 - self.path.samples.confidence) / 2
-        mean = (self.weights * values).sum(axis=1)
-        sd = np.sqrt((self.weights * (values - mean[:, None]) ** 2).sum(axis=1))
-        below = self.weights.cumsum(axis=1) - self.weights / 2
-        pairs = list(zip(below, values, strict=True))
-        lower, upper = np.transpose([np.interp([tail, 1 - tail], shares, points) for shares, points in pairs])
-        negative = np.array([np.interp(0, points, shares) for shares, points in pairs])
-        return Estimates(mean, sd, lower, upper, 2 * np.minimum(negative, 1 - negative))
+        return summarise_grid(self.weights, self.grid.alpha_y, self.path.samples.confidence)

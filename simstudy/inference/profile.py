@@ -151,7 +151,7 @@ class Profile(Components):
     def _top(self) -> Floats:
         """[sample, 1] the height from which D is measured. A spurious highest point can lie off the path."""
         at_peak = self.path.loglik(self.path.at(self.path.peak_alpha_y))[:, 0]
-        on_path = np.maximum(at_peak, self._whole[1].max(axis=1))
+        on_path = np.fmax(at_peak, self._whole[1].max(axis=1))  # with nothing missing, α_y has no peak
         return np.maximum(np.minimum(self.highest, on_path), self.reference)[:, None]
 
     @cached_property

@@ -36,14 +36,17 @@ def assert_agree(p, lower, upper, null, level):
 @settings(max_examples=4)
 @given(st.integers(0, 2**32), st.integers(40, 200), st.integers(3, 5), st.floats(-2, 2), st.integers(2, 3))
 @example(1, 300, 3, 4.0, 2)
+@example(1, 100, 3, None, 2)
 def test_p_values_and_intervals_agree(trial, method, options, seed, n, levels, alpha_y, arms):
-    samples = checked(trial(seed, n, levels, arms, alpha_y))
+    sample = trial(seed, n, levels, arms, alpha_y or 0.0)
+    samples = checked(replace(sample, y=sample.y_full) if alpha_y is None else sample)
     result = fit(method, samples, np.random.default_rng(seed), **options)
     if result.status not in USABLE:
         return
     scale = Scale(np.arange(levels, dtype=float), np.arange(levels) < 1)
     nulls = np.array([EFFECTS[name].null for name, _ in effect_terms(arms, scale)])
     p = result.components.p_values()
+    assert not np.isnan(p[0, levels - 1])
     for level in LEVELS:
         found = result.components.coefficients(level)
         np.testing.assert_allclose(found.p, p)
@@ -93,6 +96,6 @@ def test_profile_on_the_antidepressant_trial_with_its_sites():
     formula, path = "PGIIMP ~ THERAPY + BASVAL + C(POOLINV)", Path(folder, "antidepressant_data.csv")
     layout = {"id": "PATIENT", "visit": "VISIT", "at": 7, "treatment": "THERAPY", "reference": "PLACEBO"}
     result = simstudy.fit(formula, path, method="profile", **layout)
-    row = result.tidy().set_index("term").loc["THERAPY[T.DRUG]"]
+    row = result.tidy().query("term == 'THERAPY[T.DRUG]'").iloc[0]
     np.testing.assert_allclose([row.lower, row.upper], [-1.2101, 0.3519], atol=5e-4)
     np.testing.assert_allclose([row.p, *result.effects().p], 0.29, atol=0.02)

@@ -52,8 +52,8 @@ def imputed(sample, seed=0, **options):
 
 @pytest.mark.parametrize("gaps", [0.0, 0.4])
 def test_it_recovers_the_complete_data_where_the_completers_mislead(gaps):
-    sample = trial(1, 20_000, gaps=gaps)
-    whole, result = fit("whole", sample), imputed(sample, imputations=10)
+    sample = trial(1, 30_000, gaps=gaps)
+    whole, result = fit("whole", sample), imputed(sample)
     assert np.abs((result.estimate - whole.estimate) / result.se).max() < 1.5
     assert np.abs((fit("cc", sample).estimate - whole.estimate) / whole.se).max() > 3
 

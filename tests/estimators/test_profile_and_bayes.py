@@ -51,6 +51,8 @@ def test_the_limits_and_p_are_those_of_an_independent_exact_profile(reference, t
         for limit in plain.limits()[0, k]:
             assert 2 * (top - highest(reference, sample, (k, limit))) == pytest.approx(CRITICAL, abs=0.05)
     statistic = 2 * (top - highest(reference, sample, (2, 0.0)))
+    if status == "boundary":  # the slope has the other sign at the path's other end, which the interval spans
+        statistic = min(statistic, 2 * (top - highest(reference, sample, (7, 15.0))))
     assert stats.chi2.isf(plain.p_values()[0, 2], 1) == pytest.approx(statistic, abs=0.05)
     np.testing.assert_allclose(result.se[:4], (result.upper - result.lower)[:4] / 3.92, rtol=1e-4)
     for limit in (result.lower[-1], result.upper[-1]):
