@@ -78,7 +78,7 @@ class Place(NamedTuple):
 
 
 class Label(Text):
-    """Black text on a baseline, which is placed by `text_width`. A PNG gets an outline that is made only once.
+    """Black text on a baseline, placed by `text_width`. A PNG gets an outline that is made only once.
 
     Titles, keys and tick labels repeat, and laying each out anew would take half of a figure's time.
     """

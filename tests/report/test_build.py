@@ -59,7 +59,7 @@ def awkward(synthetic, tmp_path_factory):
 def test_the_files_and_their_columns(awkward):
     folder, _ = awkward
     assert {path.name for path in folder.iterdir()} == INPUTS | OUTPUTS | {"latex"}
-    # Before a run starts, a user's file of any of these names is refused. A PDF is checked when it is written.
+    # A user's file of one of these names is refused before a run. A PDF is checked when it is written.
     guarded = {name for name in INPUTS | OUTPUTS if not name.endswith(".pdf")} - {"differences.csv"}
     assert guarded <= set(run_folder.OUTPUTS)
     written = pd.read_csv(folder / "summary.csv")

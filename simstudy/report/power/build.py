@@ -168,12 +168,12 @@ def _cells(answer: Answer) -> list[Cell]:
         for each in (trials.success, null_trials.rejection, coverage)
     )
     decimals = tables.decimals_for(bias.mcse, 1, 3)
+    bias_cell = Cell(number(bias.value, decimals), number(bias.mcse, decimals))
     return [
         method,
         Cell(f"{trials.n:,}", bold=True),
         power,
         replace(type1, flagged=bool(words.inflation(null_trials))),
-        Cell(number(bias.value, decimals), number(bias.mcse, decimals)),
-        coverage_cell,
+        *(Cell("") if cell.text == NO_VALUE else cell for cell in (bias_cell, coverage_cell)),
         Cell(percent(trials.failed)),
     ]

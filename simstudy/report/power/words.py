@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import compress
 
-from simstudy.design.describe import omission_note
+from simstudy.design.describe import truth_meaning
 from simstudy.design.scenario import Scenario
 from simstudy.inference.effects import EFFECTS
 from simstudy.report.methods import method_label
 from simstudy.report.power.plan import Plan
 from simstudy.report.runs.tables import CAUSES, level, listed, percent
+from simstudy.report.runs.words import favoured_by_the_design, rest_on_proportional_odds
+from simstudy.simulation.estimator import Estimator
 from simstudy.simulation.hypothesis import ODDS_RATIO, Hypothesis
 from simstudy.simulation.sample_size import MOST_MCSES, Answer, Trials, errors_above
 
@@ -67,8 +69,7 @@ def notes(plan: Plan) -> list[str]:
             f"The odds ratio is that of {hypothesis.term} with {listed(sorted(others))} held at 0. "
             "For the effect over all subjects, set a marginal effect as the `target`."
         )
-    where = "the true effect at the margin" if hypothesis.has_margin else "no effect of the treatment"
-    found.append(f"The type I error is measured with {where}, and the rest of the design as it is.")
+    found.append(hypothesis.null_words)
     if _depends_on_response(scenario) and not (hypothesis.has_margin or _depends_on_arm(scenario)):
         found.append(
             "Dropout depends on the arm only through the response, so without an effect the arms lose the "
@@ -85,14 +86,26 @@ def notes(plan: Plan) -> list[str]:
         found.append(
             f"Whitehead's formula, for complete data and no covariates, gives n = {plan.whitehead_n:,}."
         )
-    return [*found, *filter(None, [omission_note(scenario)])]
+    return [*found, *assumed_proportional_odds(plan, plan.question.estimators), *truth_meaning(scenario)]
+
+
+def assumed_proportional_odds(plan: Plan, estimators: Sequence[Estimator]) -> list[str]:
+    """What these methods take from proportional odds, beyond what an odds ratio means."""
+    hypothesis, found = plan.hypothesis, []
+    built_in = {method_label(each.name): each.declaration for each in estimators if each.declaration}
+    assuming = [label for label, method in built_in.items() if method.effects_assume_proportional_odds]
+    if assuming and hypothesis.target != ODDS_RATIO:
+        found.append(
+            rest_on_proportional_odds(f"The estimates of the {_effect(hypothesis)} by {listed(assuming)}")
+        )
+    selection_models = [label for label in assuming if built_in[label].models_missingness]
+    if selection_models and hypothesis.scenario.is_proportional and not hypothesis.scenario.is_complete:
+        found.append(favoured_by_the_design(selection_models))
+    return found
 
 
 def _depends_on_response(scenario: Scenario) -> bool:
-    slopes = (scenario.response_by_arm or {}).values()
-    return not scenario.is_complete and (
-        len(set(scenario.level_shifts)) > 1 or any([scenario.previous, *slopes])
-    )
+    return scenario.missingness_depends_on_response or (not scenario.is_complete and bool(scenario.previous))
 
 
 def _depends_on_arm(scenario: Scenario) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from simstudy.estimators.catalogue import METHODS
@@ -72,6 +72,14 @@ def proportional_odds(run: RunSummary) -> list[str]:
 
 def rest_on_proportional_odds(effects: str) -> str:
     return f"{effects} rest on proportional odds, and can be biased where the odds are not proportional."
+
+
+def favoured_by_the_design(selection_models: Sequence[str]) -> str:
+    """The caveat for the paper's selection model, where the simulated odds are exactly proportional."""
+    return (
+        f"The simulated odds are exactly proportional, which favours {listed(selection_models)}. On real "
+        "outcomes that selection model can be badly biased; the methods adjusted and flexible are safer."
+    )
 
 
 def _assumes_proportional_odds(label: str, record: Mapping[str, Any]) -> bool:
