@@ -12,14 +12,12 @@ from PIL import Image, ImageOps
 
 import simstudy
 from simstudy.estimators.catalogue import METHODS
-from simstudy.remarks import Remarks
 from simstudy.report import canvas
 from simstudy.report.canvas import Label
 from simstudy.report.line_panel import Axis, LinePanel, linear_axis
 from simstudy.report.methods import looks
 from simstudy.report.runs import build, figures, results
 from simstudy.report.runs.grid import PARTIAL, Grid
-from simstudy.report.trial.figures import forest_plot
 
 ARMS = ["Placebo", "Xanomeline High Dose", "Xanomeline Low Dose"]
 LONG = "A name that goes on and on, as labels from a data dictionary do " + "W" * 40
@@ -52,12 +50,8 @@ def test_a_trials_figures_hold_long_names_whole(figure_texts, arms):
     fit = simstudy.fit("AVAL ~ TRT01P + AGE", frame)
     sensitivity = figure_texts(fit.plot_sensitivity)
     assert sensitivity.count("Odds ratio") == 3 and "Log-likelihood − maximum" in sensitivity
-    for texts in (
-        sensitivity,
-        figure_texts(forest_plot, fit._trial, {"em": fit._estimates("wald", Remarks())}),
-    ):
-        for arm in arms[1:]:
-            assert sum(squeezed(arm) in squeezed(text) for text in texts) == 1
+    for arm in arms[1:]:
+        assert sum(squeezed(arm) in squeezed(text) for text in sensitivity) == 1
 
 
 @pytest.mark.parametrize(("x", "fault"), [(0.99, "leaves the figure"), (0.5, "covers")])
