@@ -10,7 +10,7 @@ from simstudy.config.settings import MAX_N, MAX_VALUES, Chosen, parse_sizes
 from simstudy.design import checks
 from simstudy.design.missing_rate import solved
 from simstudy.design.planning import parse_as_analysed
-from simstudy.errors import SettingsError
+from simstudy.errors import SettingsError, whole_number
 from simstudy.inference.effects import EFFECTS
 from simstudy.simulation.estimator import parse_estimators
 from simstudy.simulation.hypothesis import ODDS_RATIO, Hypothesis, approximate_n, hypothesis_for
@@ -43,7 +43,7 @@ def parse_question(values: Mapping[str, Any], chosen: Chosen) -> Question:
         start=start,
         max_n=largest,
         target_mcse=target_mcse,
-        seed=checks.whole_number(values["seed"], "seed", 0, 2**64 - 1),
+        seed=whole_number(values["seed"], "seed", 0, 2**64 - 1),
     )
     if question.sizes:
         return question
@@ -54,19 +54,18 @@ def parse_question(values: Mapping[str, Any], chosen: Chosen) -> Question:
         )
     if values["max_n"] is None:
         return replace(question, max_n=min(max(DEFAULT_MAX_N, DEFAULT_MAX_FACTOR * start), largest))
-    return replace(
-        question, max_n=checks.whole_number(values["max_n"], "max_n", question.allowed(1), largest)
-    )
+    return replace(question, max_n=whole_number(values["max_n"], "max_n", question.allowed(1), largest))
 
 
 def _parse_hypothesis(values: Mapping[str, Any], chosen: Chosen) -> Hypothesis:
     alpha = checks.share(values["alpha"], "alpha")
     if not 1e-6 <= alpha < 0.5:
         raise SettingsError(f"alpha must be from 0.000001 to below 0.5, as in alpha=0.05, not {alpha:g}.")
-    sides = checks.whole_number(values["sides"], "sides", 1, 2)
+    sides = whole_number(values["sides"], "sides", 1, 2)
     target = checks.text(values["target"], "target")
     if target not in (ODDS_RATIO, *EFFECTS):
         raise checks.unknown("target", target, (ODDS_RATIO, *EFFECTS))
     arm = None if values["arm"] is None else checks.text(values["arm"], "arm")
     margin = None if values["margin"] is None else checks.share(values["margin"], "margin")
-    return hypothesis_for(solved(parse_as_analysed(chosen.keys)), target, arm, margin, alpha, sides)
+    scenario = solved(parse_as_analysed(chosen.keys, chosen.config_dirs))
+    return hypothesis_for(scenario, target, arm, margin, alpha, sides)

@@ -4,29 +4,33 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from simstudy.design import checks, library
 from simstudy.design.changes import changed_by_path
 from simstudy.design.covariates import Groups
+from simstudy.design.draw import try_sizes
 from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import Scenario, parse_scenario
 from simstudy.design.yaml_file import read_yaml
 from simstudy.engine.invocation import Settings
 from simstudy.engine.records import file_name
 from simstudy.engine.request import Request
-from simstudy.errors import SettingsError, SimstudyError
+from simstudy.errors import SettingsError, SimstudyError, whole_number
 from simstudy.files import digest
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.simulation.estimator import Estimator, parse_estimators
 
 MAX_N = 1_000_000
 MAX_VALUES = 30_000_000  # in one data set's covariates
 MAX_REPS = 1_000_000
 MAX_SHARDS = 100_000
+MAX_SIZES = 10_000
 RUNS = Path("results", "runs")
 
 
@@ -64,7 +68,7 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
         if key not in defaults():
             raise checks.unknown("setting", key, defaults())
     values = {**defaults(), **given}
-    scenario = parse_scenario(chosen.keys)
+    scenario = parse_scenario(chosen.keys, folders=chosen.config_dirs)
     estimators = tuple(
         estimator.for_scenario(scenario)
         for estimator in parse_estimators(values["methods"], values["estimators"], chosen.config_dirs)
@@ -73,14 +77,15 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
     target_mcse = values["target_mcse"]
     request = Request(
         scenario=scenario,
-        seed=checks.whole_number(values["seed"], "seed", 0, 2**64 - 1),
+        seed=whole_number(values["seed"], "seed", 0, 2**64 - 1),
         sizes=parse_sizes(chosen.keys.get("n") if values["n"] is None else values["n"], scenario, estimators),
-        reps=checks.whole_number(values["reps"], "reps", 1, MAX_REPS),
+        reps=whole_number(values["reps"], "reps", 1, MAX_REPS),
         estimators=estimators,
         target_mcse=None if target_mcse is None else checks.number(target_mcse, "target_mcse"),
-        max_reps=checks.whole_number(values["max_reps"], "max_reps", 1, MAX_REPS),
+        max_reps=whole_number(values["max_reps"], "max_reps", 1, MAX_REPS),
         shards=shards,
         effects=checks.flag(values["effects"], "effects"),
+        confidence=_parse_confidence(values["confidence"]),
     )
     _check_target(request)
     if request.effects:
@@ -94,9 +99,17 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
         )
         scenario = replace(scenario, title=f"{chosen.original.get('name', scenario.name)} with {what}"[:200])
     request = replace(request, scenario=solved(scenario))
-    if values["out"] is None:
-        return Settings(request, _default_out(scenario, is_changed, request, values), jobs, shard)
-    return Settings(request, parse_out(values["out"]), jobs, shard)
+    try_sizes(request.scenario, request.seed, request.sizes)
+    out = values["out"]
+    folder = _default_out(scenario, is_changed, request, values) if out is None else parse_out(out)
+    return Settings(request, folder, jobs, shard, checks.flag(values["figures"], "figures"))
+
+
+def _parse_confidence(value: Any) -> float:
+    level = CONFIDENCE if value is None else checks.share(value, "confidence")
+    if not 0.5 <= level <= 0.999999:
+        raise SettingsError(f"confidence must be from 0.5 to 0.999999, as in confidence=0.9, not {level:g}.")
+    return round(level, 12)
 
 
 def parse_out(value: Any) -> Path:
@@ -106,7 +119,7 @@ def parse_out(value: Any) -> Path:
 
 
 def parse_jobs(value: Any) -> int | None:
-    return None if value in (None, -1) else checks.whole_number(value, "jobs", 1, 10_000)
+    return None if value in (None, -1) else whole_number(value, "jobs", 1, 10_000)
 
 
 def parse_shards(shard: Any, shards: Any) -> tuple[int | None, int | None]:
@@ -114,16 +127,22 @@ def parse_shards(shard: Any, shards: Any) -> tuple[int | None, int | None]:
         if shard is not None:
             raise SettingsError("shard needs shards, the number of parts, as in shard=0 shards=10.")
         return None, None
-    count = checks.whole_number(shards, "shards", 1, MAX_SHARDS)
+    count = whole_number(shards, "shards", 1, MAX_SHARDS)
     if shard is None:
         return None, count
-    return checks.whole_number(shard, f"With shards={count}, shard", 0, count - 1), count
+    return whole_number(shard, f"With shards={count}, shard", 0, count - 1), count
 
 
 def parse_sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator]) -> tuple[int, ...]:
-    if value is None or not checks.listed(value):
+    is_several = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    given = (
+        list(islice(value, MAX_SIZES + 1)) if is_several and getattr(value, "ndim", None) != 0 else [value]
+    )
+    if len(given) > MAX_SIZES:
+        raise SettingsError(f"n may have at most {MAX_SIZES:,} sample sizes.")
+    if value is None or not given:
         raise SettingsError("n is required: give one sample size or a list, as in n=[100,200].")
-    sizes = sorted({checks.whole_number(size, "n", 1, MAX_N) for size in checks.listed(value)})
+    sizes = sorted({whole_number(size, "n", 1, MAX_N) for size in given})
     parameters = len(scenario.outcome_terms)
     if any(estimator.models_missingness for estimator in estimators):
         parameters += len(scenario.missingness_terms)
@@ -173,10 +192,13 @@ def _unsolved_design(scenario: Scenario) -> Any:
 
 
 def _is_changed(scenario: Scenario, chosen: Chosen) -> bool:
+    if not chosen.changes:
+        return False
     try:
         with warnings.catch_warnings():  # about a scenario that is not the one being run
             warnings.simplefilter("ignore")
-            return _unsolved_design(parse_scenario(chosen.original)) != _unsolved_design(scenario)
+            original = parse_scenario(chosen.original, folders=chosen.config_dirs)
+            return _unsolved_design(original) != _unsolved_design(scenario)
     except SimstudyError:  # the changes complete it
         return True
 
@@ -186,8 +208,9 @@ def _default_out(unsolved: Scenario, is_changed: bool, request: Request, values:
     changed = [each for each in request.estimators if _has_options(each, values)]
     options = {each.name: each.options if each.target else each.settings() for each in changed}
     name = file_name(unsolved.name)
-    if is_changed or options or request.seed != defaults()["seed"]:
-        name += "-" + digest([_unsolved_design(unsolved), request.seed, options], 6)
+    level = [] if request.confidence == CONFIDENCE else [request.confidence]
+    if is_changed or options or level or request.seed != defaults()["seed"]:
+        name += "-" + digest([_unsolved_design(unsolved), request.seed, options, *level], 6)
     return RUNS / name
 
 

@@ -7,9 +7,9 @@ import json
 import re
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,17 @@ from simstudy.engine.records import FORMAT_VERSION, check_format
 from simstudy.errors import StoreError
 from simstudy.files import atomic_write, digest
 from simstudy.model.arrays import Floats
-from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, Replicates
+from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, OWN, Replicates, TermEstimates
 
 _NAME = re.compile(r"(\d+)-(\d+)-[0-9a-f]+\.npz")
+
+
+class Given(TypedDict):
+    """What a user's estimator returned in any of a chunk's replicates."""
+
+    terms: Sequence[str]  # beside the coefficients
+    p: bool
+    limits: bool
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,9 @@ class Chunk:
     # Format 1 has neither of these.
     terms: Mapping[str, Sequence[str]] | None = None  # by part
     effects: str | None = None  # the digest of the effects' definition, if the chunk holds effects
+    # Formats 1 and 2 have neither of these. Both are by method.
+    method_seconds: Mapping[str, float] = field(default_factory=dict)
+    given: Mapping[str, Given] = field(default_factory=dict)
 
     def fits(self, method: str, effects: bool = False) -> tuple[NDArray[np.int8], Floats]:
         """The statuses, and [column, replicate, term] of the models' parameters or of the effects."""
@@ -44,6 +55,12 @@ class Chunk:
             f"status_{position}", f"{'effects' if effects else 'values'}_{position}"
         )
         return status, values
+
+    def own_terms(self, method: str) -> TermEstimates | None:
+        """What a user's estimator gave beside the coefficients."""
+        if method not in self.given or not (terms := self.given[method]["terms"]):
+            return None
+        return TermEstimates(tuple(terms), *self._arrays(f"own_{list(self.methods).index(method)}"))
 
     def missing_counts(self) -> NDArray[np.int32]:
         return self._arrays("missing")[0]
@@ -80,6 +97,8 @@ def write_chunk(chunk: Chunk, replicates: Replicates) -> None:
         arrays[f"values_{position}"] = np.concatenate(models, axis=2)
         if EFFECTS in results.parts:
             arrays[f"effects_{position}"] = results.parts[EFFECTS].values
+        if method in chunk.given and (terms := chunk.given[method]["terms"]):
+            arrays[f"own_{position}"] = results.parts[OWN].only(terms).values
     about["arrays"] = list(arrays)
     content = io.BytesIO()
     np.savez(content, about=np.array(json.dumps(about).encode()), **arrays)

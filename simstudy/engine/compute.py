@@ -6,9 +6,12 @@ import gc
 import time
 from collections.abc import Sequence
 
-from simstudy.engine.chunks import Chunk, chunk_name, write_chunk
+import numpy as np
+
+from simstudy.engine.chunks import Chunk, Given, chunk_name, write_chunk
 from simstudy.engine.plan import Task
 from simstudy.estimators import methods
+from simstudy.simulation.results import OWN, MethodResults
 
 LONGEST_MESSAGE = 300
 
@@ -43,6 +46,13 @@ def compute(task: Task) -> Task:
         seconds=time.perf_counter() - began,
         terms=request.terms,
         effects=request.effects_digest,
+        method_seconds={label: results.seconds for label, results in replicates.methods.items()},
+        given={label: _given(each) for label, each in replicates.methods.items() if OWN in each.parts},
     )
     write_chunk(chunk, replicates)
     return task
+
+
+def _given(results: MethodResults) -> Given:
+    has_p = any(not np.isnan(part.p).all() for part in results.parts.values())
+    return Given(terms=results.parts[OWN].given, p=has_p, limits=results.own_limits)

@@ -2,44 +2,38 @@
 
 from __future__ import annotations
 
+import difflib
 import platform
 import time
 import warnings
+from collections import Counter
 from collections.abc import Container, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import cache
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 import simstudy
 from simstudy.design.describe import fitted_models_notes, omission_note
-from simstudy.design.implied import effect_nulls, effect_truth
-from simstudy.engine import plan, records
+from simstudy.design.implied import effect_names, effect_nulls, effect_truth
+from simstudy.design.scenario import Scenario
+from simstudy.engine import parquet, plan, records
+from simstudy.engine.chunks import Chunk, Given
 from simstudy.engine.folder import TABLES
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
 from simstudy.engine.survey import Progress, command, survey
 from simstudy.errors import SimstudyWarning, StoreError
 from simstudy.estimators.catalogue import METHODS
-from simstudy.files import atomic_write
-from simstudy.model.arrays import Ints
-from simstudy.model.status import STATUSES
 from simstudy.simulation.estimator import Estimator
-from simstudy.simulation.results import COLUMNS, EFFECTS, MISSINGNESS, OUTCOME, MethodResults
+from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, OWN, TermEstimates
+from simstudy.simulation.user_fit import limits_warning
 
 Extent = dict[int, dict[str, int]]  # replicates by size and method
 
-_TEXT = pa.dictionary(pa.int32(), pa.string())
-_KEYS = [("scenario", _TEXT), ("n", pa.int64()), ("rep", pa.int64())]
-_FITS = pa.schema(
-    [*_KEYS, ("method", _TEXT), ("term", _TEXT), *((c, pa.float64()) for c in COLUMNS), ("status", _TEXT)]
-)
-_DATASETS = pa.schema([*_KEYS, ("missing_rate", pa.float64())])
 _PACKAGES = "numpy scipy numba pandas pyarrow joblib hydra-core statsmodels miceforest lightgbm"
 
 
@@ -53,12 +47,14 @@ def write_outputs(store: Store, description: dict[str, Any], began: float, jobs:
     covered = [each for each in progress if not each.abandoned]
     requests = [each.entry.request for each in covered]
     latest, request, extent = requests[-1], _merged(requests), _extent(store, requests)
-    if not any(store.chunks(request, n, range(max(extent[n].values()))) for n in extent):
+    chunks = [chunk for n in extent for chunk in store.chunks(request, n)]
+    if not any(chunk.start < max(extent[chunk.n].values()) for chunk in chunks):
         raise StoreError(f"{store.folder} holds no finished replicate yet.")
 
-    written = _write_tables(store, request, extent)
-    effects = _write_effects(store, requests)
-    chunks = [chunk for n in extent for chunk in store.chunks(request, n)]
+    given = _given(chunks, request.methods)
+    own_truth = _own_truth(request, given)
+    written = _write_tables(store, request, extent, given, list(own_truth))
+    effects = _write_effects(store, requests, extent, given)
     manifest = {
         "partial": any(each.undone for each in covered),
         "design": request.design_digest,
@@ -71,9 +67,11 @@ def write_outputs(store: Store, description: dict[str, Any], began: float, jobs:
         "description": description,
         "fitted_models": fitted_models_notes(request.scenario),
         **({"effects": effects} if effects else {}),
+        **({"own_truth": own_truth} if own_truth else {}),
         "versions": _versions(),
         "seconds": round(time.perf_counter() - began, 2),
         "compute_seconds": round(sum(chunk.seconds for chunk in chunks), 2),
+        "seconds_per_fit": {n: _seconds_per_fit([each for each in chunks if each.n == n]) for n in extent},
     }
     records.write_record(store.folder / "manifest.json", manifest)
     for each in covered:
@@ -81,13 +79,8 @@ def write_outputs(store: Store, description: dict[str, Any], began: float, jobs:
             each.entry.mark_collected()
     store.remove_abandoned_writes()
 
-    errors = {m: (chunk.n, *error) for chunk in reversed(chunks) for m, error in chunk.errors.items()}
-    for method, (n, rep, message) in errors.items():
-        if rep < extent[n].get(method, 0):
-            _warn(f"{method} failed on replicate {rep} of n={n}, and perhaps on others: {message}")
-    for estimator in request.estimators:
-        if (declared := estimator.declaration) and estimator.version != declared.version:
-            _warn(f"The results of {estimator.name} are from an earlier version, which gave other numbers.")
+    for message in _method_warnings(request, extent, chunks, given):
+        _warn(message)
     return [*_scenario_notes(latest), *_target_notes(store, latest), *_extent_notes(store, progress, extent)]
 
 
@@ -106,51 +99,140 @@ def _extent(store: Store, requests: Sequence[Request]) -> Extent:
     return extent
 
 
-def _write_tables(store: Store, request: Request, extent: Extent) -> Extent:
+def _given(chunks: Sequence[Chunk], methods: Container[str]) -> dict[str, Given]:
+    """What each user's estimator returned in any chunk."""
+    found: dict[str, Given] = {}
+    for chunk in chunks:
+        for method, own in chunk.given.items():
+            if method in methods:
+                known = found.get(method, own)
+                terms = sorted({*known["terms"], *own["terms"]})
+                found[method] = Given(
+                    terms=terms, p=known["p"] or own["p"], limits=known["limits"] or own["limits"]
+                )
+    return found
+
+
+def _own_truth(request: Request, given: dict[str, Given]) -> dict[str, float]:
+    """The true values that the scenario names for terms of users' own estimators."""
+    scenario, estimated = request.scenario, {term for each in given.values() for term in each["terms"]}
+    usual = [*scenario.outcome_terms, *(effect_names(scenario) if scenario.arms else ())]
+    named = {term: value for term, value in scenario.named_truths.items() if term not in usual}
+    for term in sorted(named.keys() - estimated):
+        for meant in difflib.get_close_matches(term, usual, 1, 0.75):
+            _warn(f"No method estimates {term}, which scenario.truth names. Did you mean {meant}?")
+    return {term: value for term, value in named.items() if term in estimated}
+
+
+def _write_tables(
+    store: Store, request: Request, extent: Extent, given: dict[str, Given], own_terms: Sequence[str]
+) -> Extent:
     """Returns the number of replicates that were written."""
     name, folder = request.scenario.name, store.folder
     written: Extent = {n: {} for n in extent}
     with ExitStack() as stack:
-        writers = {
-            part: stack.enter_context(_writer(folder / TABLES[part], _FITS))
-            for part in (OUTCOME, MISSINGNESS)
-        }
-        datasets = stack.enter_context(_writer(folder / "datasets.parquet", _DATASETS))
+        with_p = any(each["p"] for each in given.values())
+        add_outcome = stack.enter_context(parquet.fits_file(folder / TABLES[OUTCOME], name, with_p))
+        add_missingness = stack.enter_context(parquet.fits_file(folder / TABLES[MISSINGNESS], name))
+        add_rates = stack.enter_context(parquet.datasets_file(folder / "datasets.parquet", name))
         for n, counts in extent.items():
             for estimator in _in_order(request, counts):
                 reps, results = store.results(request, n, estimator, counts[estimator.name])
                 written[n][estimator.name] = len(reps)
-                for part in results.parts:
-                    _write(writers[part], _fit_rows(name, n, reps, estimator.name, results, part))
-            rates = store.missing_rates(request, n, max(counts.values()))
-            reps = np.flatnonzero(~np.isnan(rates))
-            _write(datasets, [*_key_columns(name, n, reps), pa.array(rates[reps])])
+                keys, outcome = (n, estimator.name, reps, results.status), results.parts[OUTCOME]
+                if OWN in results.parts:
+                    outcome = outcome.beside(results.parts[OWN].only(own_terms))
+                add_outcome(*keys, outcome)
+                if MISSINGNESS in results.parts:
+                    add_missingness(*keys, results.parts[MISSINGNESS])
+            add_rates(n, store.missing_rates(request, n, max(counts.values())))
     return written
 
 
-def _write_effects(store: Store, requests: Sequence[Request]) -> dict[str, Any] | None:
-    """Write the effects as they were last defined, if any request asked for them. Returns their record."""
+def _write_effects(
+    store: Store, requests: Sequence[Request], extent: Extent, given: dict[str, Given]
+) -> dict[str, Any] | None:
+    """Write the effects as they were last defined, and return their record.
+
+    Those that a user's estimator returns are written whether or not a request asked for effects.
+    """
     definitions = [request.effects_digest for request in requests if request.effects]
-    if not definitions:
+    asking = [
+        request for request in requests if request.effects and request.effects_digest == definitions[-1]
+    ]
+    scenario = requests[-1].scenario
+    if asking and asking[-1].scenario.effects_identity() != scenario.effects_identity():
+        scenario = asking[-1].scenario
+    request = replace(_merged(requests), scenario=scenario, effects=bool(asking))
+    own = {e.name: terms for e in request.estimators if (terms := _own_effects(e, scenario, given))}
+    if not asking and not own:
         (store.folder / TABLES[EFFECTS]).unlink(missing_ok=True)  # from a request that was since abandoned
         return None
-    requests = [request for request in requests if request.effects_digest == definitions[-1]]
-    request, scenario = _merged(requests), requests[-1].scenario
-    without_limits = set()
-    with _writer(store.folder / TABLES[EFFECTS], _FITS) as writer:
-        for n, counts in _extent(store, requests).items():
-            for estimator in _in_order(request, counts):
-                reps, results = store.results(request, n, estimator, counts[estimator.name], effects=True)
-                _write(writer, _fit_rows(scenario.name, n, reps, estimator.name, results, EFFECTS))
-                se = results.parts[EFFECTS].values[COLUMNS.index("se"), results.usable]
-                if estimator.method is None and np.isnan(se).any():
-                    without_limits.add(estimator.name)
+
+    terms = [term for term in effect_names(scenario) if asking or any(term in each for each in own.values())]
+    asked, without_limits = _extent(store, asking), set()
+    with_p = any(each["p"] for each in given.values())
+    with parquet.fits_file(store.folder / TABLES[EFFECTS], scenario.name, with_p) as add:
+        for n, counts in extent.items():
+            for estimator in _in_order(request, {*asked.get(n, ()), *(own.keys() & counts)}):
+                name, was_asked = estimator.name, estimator.name in asked.get(n, ())
+                count = (asked[n] if was_asked else counts)[name]
+                reps, results = store.results(request, n, estimator, count, effects=was_asked)
+                estimates = results.parts[EFFECTS] if was_asked else results.parts[OWN].only(terms)
+                add(n, name, reps, results.status, estimates)
+                if estimator.code and _lacks_limits(estimates.only(set(terms) - set(own.get(name, ())))):
+                    without_limits.add(name)
     for name in sorted(without_limits):
         _warn(
             f"The marginal effects of {name} have no intervals, and so no coverage or rejection rate. "
             "To get them, return the covariance matrix of the estimates under the key 'covariance'."
         )
-    return {"truth": effect_truth(scenario), "null": effect_nulls(scenario)}
+    truth, nulls = effect_truth(scenario), effect_nulls(scenario)
+    return {"truth": {term: truth[term] for term in terms}, "null": {term: nulls[term] for term in terms}}
+
+
+def _own_effects(estimator: Estimator, scenario: Scenario, given: dict[str, Given]) -> list[str]:
+    """The effects that it returned, unless they are those of another treatment than the scenario's."""
+    if estimator.name not in given or not scenario.arms:
+        return []
+    treatment = scenario.effects_identity()["treatment"]
+    if estimator.reads.get("treatment", treatment) != treatment:
+        return []
+    return [term for term in effect_names(scenario) if term in given[estimator.name]["terms"]]
+
+
+def _lacks_limits(estimates: TermEstimates) -> bool:
+    estimate, se = estimates.values[:2]
+    return bool((np.isnan(se) & ~np.isnan(estimate)).any())
+
+
+def _seconds_per_fit(chunks: Sequence[Chunk]) -> dict[str, float]:
+    """By method, over the chunks that were timed."""
+    seconds: dict[str, float] = {}
+    fits: Counter[str] = Counter()
+    for chunk in chunks:
+        for method, taken in chunk.method_seconds.items():
+            seconds[method] = seconds.get(method, 0.0) + taken
+            fits[method] += chunk.stop - chunk.start
+    return {method: float(f"{taken / fits[method]:.3g}") for method, taken in seconds.items()}
+
+
+def _method_warnings(
+    request: Request, extent: Extent, chunks: Sequence[Chunk], given: dict[str, Given]
+) -> Iterator[str]:
+    errors = {m: (chunk.n, *error) for chunk in reversed(chunks) for m, error in chunk.errors.items()}
+    for method, (n, rep, message) in errors.items():
+        if rep < extent[n].get(method, 0):
+            yield f"{method} failed on replicate {rep} of n={n}, and perhaps on others: {message}"
+    for estimator in request.estimators:
+        if (declared := estimator.declaration) and estimator.version != declared.version:
+            yield (
+                f"The results of {estimator.name} are from an earlier version, which gave other numbers and "
+                "has since been corrected. To get the corrected ones, run it again with another `out`."
+            )
+    for method, own in given.items():
+        if own["limits"] and (doubt := limits_warning(method, request.confidence)):
+            yield doubt
 
 
 def _in_order(request: Request, labels: Container[str]) -> list[Estimator]:
@@ -159,56 +241,7 @@ def _in_order(request: Request, labels: Container[str]) -> list[Estimator]:
     return sorted(estimators, key=lambda each: ([*METHODS, each.name].index(each.name), each.name))
 
 
-@contextmanager
-def _writer(path: Path, schema: pa.Schema) -> Iterator[pq.ParquetWriter]:
-    with (
-        atomic_write(path) as temporary,
-        temporary.open("wb") as file,
-        pq.ParquetWriter(
-            file,
-            schema,
-            use_dictionary=[field.name for field in schema if field.type == _TEXT or field.name == "n"],
-            column_encoding={"rep": "DELTA_BINARY_PACKED"},
-            write_statistics=["n", "method"],
-            compression="none",  # estimates do not compress, and the rest is encoded to almost nothing
-            store_schema=False,  # so that pandas reads plain text, not categoricals
-        ) as writer,
-    ):
-        yield writer
-
-
-def _write(writer: pq.ParquetWriter, columns: list[pa.Array]) -> None:
-    if rows := len(columns[0]):
-        writer.write_table(pa.Table.from_arrays(columns, schema=writer.schema), row_group_size=rows)
-
-
-def _fit_rows(
-    name: str, n: int, reps: Ints, method: str, results: MethodResults, part: str
-) -> list[pa.Array]:
-    terms = results.parts[part].terms
-    width = len(terms)
-    return [
-        *_key_columns(name, n, np.repeat(reps, width)),
-        _texts([method], np.zeros(len(reps) * width, dtype=np.int32)),
-        _texts(terms, np.tile(np.arange(width, dtype=np.int32), len(reps))),
-        *(pa.array(column.ravel()) for column in results.parts[part].values),
-        _texts(STATUSES, np.repeat(results.status.astype(np.int32), width)),
-    ]
-
-
-def _key_columns(name: str, n: int, reps: Ints) -> list[pa.Array]:
-    sizes = np.full(len(reps), n, dtype=np.int64)
-    return [
-        _texts([name], np.zeros(len(reps), dtype=np.int32)),
-        pa.array(sizes),
-        pa.array(reps.astype(np.int64)),
-    ]
-
-
-def _texts(texts: Sequence[str], codes: Any) -> pa.Array:
-    return pa.DictionaryArray.from_arrays(codes, list(texts), safe=False)
-
-
+@cache
 def _versions() -> dict[str, str]:
     versions = {"simstudy": simstudy.__version__, "python": platform.python_version()}
     for package in _PACKAGES.split():
@@ -231,7 +264,9 @@ def _target_notes(store: Store, request: Request) -> Iterator[str]:
     target, reached = f"target_mcse={request.target_mcse:g}", []
     for n in request.sizes:
         required = plan.required(store, request, n)
-        if required.mcse is not None and required.mcse <= request.target_mcse:
+        if required.mcse == 0:
+            _warn(f"{target} adds no replicates at n={n}, because no method gives an estimate that varies.")
+        elif required.mcse is not None and required.mcse <= request.target_mcse:
             reached.append(f"{required.reps:,} replicates at n={n}")
         elif required.mcse is not None:
             left = (

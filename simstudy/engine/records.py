@@ -14,7 +14,7 @@ from simstudy.errors import StoreError
 from simstudy.files import atomic_write, digest, write_text
 
 # Raise it when a reader of today's format could misread the new one. docs/run-folder.md describes it.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def file_name(name: str) -> str:

@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from simstudy.design import checks
-from simstudy.design.draw import Subjects, draw_subjects, observe
+from simstudy.design.draw import draw_with_frames
 from simstudy.design.streams import method_streams
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
-from simstudy.errors import SettingsError, SimstudyWarning, StoreError
+from simstudy.errors import SettingsError, SimstudyWarning, StoreError, whole_number
 from simstudy.estimators import methods
-from simstudy.model.arrays import Floats
 from simstudy.model.fits import Fit
-from simstudy.model.sample import MISSING, Sample
+from simstudy.model.sample import Sample
 from simstudy.model.status import STATUSES
-from simstudy.simulation.estimator import Estimator
-from simstudy.simulation.results import COLUMNS
-from simstudy.simulation.user_fit import fit_users
+from simstudy.simulation.results import COLUMNS, MISSINGNESS, OUTCOME, OWN, TermEstimates
+from simstudy.simulation.user_fit import NamedSample, fit_one
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,10 +34,12 @@ class Replicate:
     data : pandas.DataFrame
         A row per subject. For a response called `y`, the columns are the covariates' terms, `y_visit1` and so
         on if there are earlier visits, `y` (NaN where missing), and `y_full`, the response before deletion.
+        With a generator they are its own columns.
     sample : Sample
         The same data as the arrays that estimators are given.
     estimates : pandas.DataFrame
-        Every method's fit: `method, model, term, estimate, se, lower, upper, status`.
+        Every method's fit: `method, model, term, estimate, se, lower, upper, status`. A user's estimator
+        may add terms whose `model` is `own`, and a column `p`.
     fits : dict of Fit
         For each built-in method: `status`, `covariance`, `loglik`, `iterations`, `stopped_at`, `diverging`,
         `largest_gradient` and `condition_number`.
@@ -82,54 +81,72 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
         raise SettingsError(f"{store.folder} has no n={n!r}; its sizes are {sizes}.")
     n, requests = int(n), [request for request in requests if n in request.sizes]
     most = max(request.max_reps if request.target_mcse else request.reps for request in requests)
-    rep = checks.whole_number(rep, "rep", 0, most - 1)
+    rep = whole_number(rep, "rep", 0, most - 1)
 
-    scenario, seed = requests[-1].scenario, requests[-1].seed
-    subjects = draw_subjects(scenario, seed, n, [rep])
-    sample = observe(scenario, subjects, arms=bool(scenario.arms))[0]
-    data = _as_frame(scenario.response, subjects, sample)
-
-    terms = [("outcome", term) for term in scenario.outcome_terms]
-    terms += [("missingness", term) for term in scenario.missingness_terms]
-    rows: list[tuple[Any, ...]] = []
+    latest = {method: request for request in requests for method in request.methods}
+    samples = {id(request): _sample(request, n, rep) for request in (*latest.values(), requests[-1])}
+    tables: list[pd.DataFrame] = []
     fits: dict[str, Fit] = {}
     errors: dict[str, BaseException] = {}
-    latest = {method: request for request in requests for method in request.methods}
     for name, request in latest.items():
-        estimator = request.estimators[request.methods.index(name)]
         try:
-            status, values = _fit(estimator, sample, method_streams(seed, n, [rep], name)(0), fits)
+            status, parts = _fit(request, name, samples[id(request)], rep, fits)
         except (Exception, SystemExit) as error:  # kept for the user to inspect
-            errors[name] = error
-            status, values = "error", np.full((len(COLUMNS), len(scenario.outcome_terms)), np.nan)
-        _warn_if_changed(store, request, n, rep, name, status, values)
-        rows += [(name, *term, *numbers, status) for term, numbers in zip(terms, values.T, strict=False)]
-    estimates = pd.DataFrame(rows, columns=["method", "model", "term", *COLUMNS, "status"])
-    return Replicate(n, rep, data, sample, estimates, fits, errors)
+            errors[name], terms = error, request.terms[OUTCOME]
+            status, parts = (
+                "error",
+                {OUTCOME: TermEstimates(terms, np.full((len(COLUMNS), 1, len(terms)), np.nan))},
+            )
+        _warn_if_changed(store, request, n, rep, name, status, parts)
+        tables += [_table(name, status, model, part) for model, part in parts.items() if part.terms]
+    sample = samples[id(requests[-1])]
+    data = sample._frame(replayed=True)
+    return Replicate(n, rep, data, sample, pd.concat(tables, ignore_index=True), fits, errors)
 
 
-def _as_frame(response: str, subjects: Subjects, sample: Sample) -> pd.DataFrame:
-    columns = [(term, column[0]) for term, column in subjects.columns.items()]
-    if sample.earlier is not None:
-        for visit, y in enumerate(sample.earlier.T, start=1):
-            columns.append((f"{response}_visit{visit}", np.where(y == MISSING, np.nan, y)))
-    columns.append((response, np.where(sample.y == MISSING, np.nan, sample.y)))
-    # Joined as series, because a covariate may have one of these names.
-    series = [pd.Series(values, name=name) for name, values in columns]
-    return pd.concat([*series, pd.Series(sample.y_full, name=f"{response}_full")], axis=1)
+def _sample(request: Request, n: int, rep: int) -> NamedSample:
+    """As this request's methods were given it. Requests may differ in their treatment."""
+    scenario = request.scenario
+    if scenario.generator and scenario.as_installed().design() != scenario.design():
+        message = "The generator has changed since the run, so this may not be the data set that was fitted."
+        warnings.warn(message, SimstudyWarning, stacklevel=5)
+    samples, frames = draw_with_frames(scenario, request.seed, n, [rep], arms=bool(scenario.arms))
+    sample = replace(samples[0], confidence=request.confidence)
+    return NamedSample.of(sample, scenario.outcome_terms, partial(frames, 0))
 
 
 def _fit(
-    estimator: Estimator, sample: Sample, rng: np.random.Generator, fits: dict[str, Fit]
-) -> tuple[str, Floats]:
-    if estimator.method is None:
-        return fit_users(estimator.code.load(), estimator.options, sample, rng)[:2]
-    fit = fits[estimator.name] = methods.fit(estimator.method, sample, rng, **estimator.options)
-    return fit.status, np.array([getattr(fit, column) for column in COLUMNS])
+    request: Request, name: str, sample: NamedSample, rep: int, fits: dict[str, Fit]
+) -> tuple[str, dict[str, TermEstimates]]:
+    estimator, terms = request.estimators[request.methods.index(name)], request.terms
+    rng, size = method_streams(request.seed, len(sample.y), [rep], name)(0), len(terms[OUTCOME])
+    if estimator.code:
+        status, values, *_ = fit_one(estimator, estimator.code.load(), sample, rng, terms)
+        own = TermEstimates(terms[OWN], values[:, None, size:])
+        further = {OWN: own.only(own.given)}
+    else:
+        assert estimator.method is not None
+        fit = fits[name] = methods.fit(estimator.method, sample, rng, **estimator.options)
+        status, values = fit.status, np.array([getattr(fit, column) for column in COLUMNS])
+        is_joint = estimator.models_missingness
+        further = {MISSINGNESS: TermEstimates(terms[MISSINGNESS], values[:, None, size:])} if is_joint else {}
+    return status, {OUTCOME: TermEstimates(terms[OUTCOME], values[:, None, :size]), **further}
+
+
+def _table(method: str, status: str, model: str, part: TermEstimates) -> pd.DataFrame:
+    numbers = dict(zip(COLUMNS, part.values[:, 0], strict=False))
+    table = pd.DataFrame({"method": method, "model": model, "term": part.terms, **numbers, "status": status})
+    return table if np.isnan(part.p).all() else table.assign(p=part.p[0])
 
 
 def _warn_if_changed(
-    store: Store, request: Request, n: int, rep: int, method: str, status: str, values: Floats
+    store: Store,
+    request: Request,
+    n: int,
+    rep: int,
+    method: str,
+    status: str,
+    parts: Mapping[str, TermEstimates],
 ) -> None:
     chunk = next(
         (each for each in store.chunks(request, n, range(rep, rep + 1)) if method in each.methods), None
@@ -137,9 +154,15 @@ def _warn_if_changed(
     if chunk is None:
         return
     (statuses, stored), position = chunk.fits(method), rep - chunk.start
-    same = STATUSES[statuses[position]] == status and (
-        status == "error" or np.allclose(stored[:, position], values, 1e-4, 1e-6, equal_nan=True)
-    )
+    same = STATUSES[statuses[position]] == status
+    if same and status != "error":
+        values = np.concatenate([part.values for model, part in parts.items() if model != OWN], axis=2)
+        pairs = [(stored, values[: len(stored)])]
+        if own := chunk.own_terms(method):
+            pairs.append((own.only(parts[OWN].terms).values, parts[OWN].values))
+        same = all(
+            np.allclose(then[:, position], now[:, 0], 1e-4, 1e-6, equal_nan=True) for then, now in pairs
+        )
     if not same:
         message = f"{method} no longer gives the stored result: the estimator or a library has changed since."
         warnings.warn(message, SimstudyWarning, stacklevel=4)

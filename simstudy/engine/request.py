@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from simstudy.design.draw import GENERATOR_VERSION, draw_subjects
+from simstudy.design.draw import GENERATOR_VERSION
 from simstudy.design.scenario import Scenario, parse_scenario
 from simstudy.files import digest
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.simulation.estimator import Estimator
-from simstudy.simulation.fitting import Terms
+from simstudy.simulation.results import Terms
 from simstudy.simulation.simulation import Simulation, terms_of
 
 
@@ -28,37 +28,35 @@ class Request:
     shards: int | None
     effects: bool = False
     generator_version: int = GENERATOR_VERSION
+    confidence: float = CONFIDENCE
 
     @property
     def methods(self) -> tuple[str, ...]:
         return tuple(estimator.name for estimator in self.estimators)
 
-    @property
+    @cached_property
     def terms(self) -> Terms:
         return terms_of(self.scenario, self.effects)
 
     def simulation(self, n: int, reps: range) -> Simulation:
-        return Simulation(self.scenario, self.seed, n, reps, self.estimators, self.effects)
+        return Simulation(self.scenario, self.seed, n, reps, self.estimators, self.effects, self.confidence)
 
     def design(self) -> dict[str, Any]:
-        """All that decides the data sets. Names and titles do not."""
+        """All that decides the data sets, and the level of the intervals. Names and titles do not."""
         order = [covariate.name for covariate in self.scenario.covariates]
         return {
             "seed": self.seed,
             "scenario": {**self.scenario.design(), "covariate_order": order},
             "generator_version": self.generator_version,
+            "confidence": self.confidence,
         }
 
-    @property
+    @cached_property
     def design_digest(self) -> str:
-        return digest(self.design())
-
-    def probe(self) -> list[float]:
-        """A few drawn numbers, because numpy and scipy do not promise the same draws in every release."""
-        subjects = draw_subjects(self.scenario, self.seed, 50, [0])
-        weights = np.linspace(1, 2, 50)
-        columns = (subjects.outcome_noise, *subjects.columns.values())
-        return [float((column * weights).sum()) for column in columns]
+        design = self.design()
+        if self.confidence == CONFIDENCE:  # the digests of formats 1 and 2 have no level
+            del design["confidence"]
+        return digest(design)
 
     @property
     def effects_digest(self) -> str | None:
@@ -85,7 +83,8 @@ class Request:
     def as_installed(self) -> Request:
         """With the versions of today's code, so that the store can refuse to add to a run of older code."""
         estimators = tuple(estimator.as_installed() for estimator in self.estimators)
-        return replace(self, estimators=estimators, generator_version=GENERATOR_VERSION)
+        scenario = self.scenario.as_installed()
+        return replace(self, scenario=scenario, estimators=estimators, generator_version=GENERATOR_VERSION)
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -95,6 +94,7 @@ class Request:
             "methods": list(self.methods),
             "effects": self.effects,
             "seed": self.seed,
+            "confidence": self.confidence,
             "target_mcse": self.target_mcse,
             "max_reps": self.max_reps,
             "shards": self.shards,
@@ -117,4 +117,5 @@ class Request:
             record["shards"],
             record.get("effects", False),
             record["generator_version"],
+            record.get("confidence", CONFIDENCE),
         )

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.design.draw import probe
 from simstudy.engine import records
 from simstudy.engine.chunks import Chunk, read_chunk, span_of
 from simstudy.engine.folder import check_new_run
@@ -20,8 +21,18 @@ from simstudy.engine.request import Request
 from simstudy.errors import SettingsError, SimstudyWarning, StoreError
 from simstudy.files import TEMPORARY_PREFIX, digest, make_folder
 from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.simulation.estimator import Estimator
-from simstudy.simulation.results import COLUMNS, EFFECTS, MISSINGNESS, OUTCOME, MethodResults, TermEstimates
+from simstudy.simulation.results import (
+    COLUMNS,
+    EFFECTS,
+    MISSINGNESS,
+    OUTCOME,
+    OWN,
+    USERS_COLUMNS,
+    MethodResults,
+    TermEstimates,
+)
 
 ABANDONED_AFTER = 3600  # seconds; no write takes this long
 NOT_SAVED = -1  # in place of a status
@@ -83,7 +94,7 @@ class Store:
         )
         for estimator in request.estimators:
             record = records.claim(self._method_path(estimator.name), estimator.identity())
-            self._compatible(request, None, {estimator.name: record})
+            request = self._compatible(request, None, {estimator.name: record})
         for n in request.sizes:
             make_folder(self.chunk_folder(n))
         if remember:
@@ -129,17 +140,24 @@ class Store:
     def results(
         self, request: Request, n: int, estimator: Estimator, reps: int, effects: bool = False
     ) -> tuple[Ints, MethodResults]:
-        """The saved replicates among the first `reps`, and the method's parameters, or else its effects."""
+        """The saved replicates among the first `reps`, and the method's parameters, or else its effects.
+
+        The parameters of a user's estimator include the part OWN.
+        """
         models = [OUTCOME, MISSINGNESS] if estimator.models_missingness else [OUTCOME]
-        parts = [EFFECTS] if effects else models
+        parts = [EFFECTS] if effects else [*models, OWN] if estimator.code else models
         terms, wanted = request.terms, request.effects_digest if effects else None
         ends = np.cumsum([len(terms[part]) for part in parts])
-        status, values = np.full(reps, NOT_SAVED, dtype=np.int8), np.empty((len(COLUMNS), reps, ends[-1]))
+        columns = len(USERS_COLUMNS if estimator.code else COLUMNS)
+        status, values = np.full(reps, NOT_SAVED, dtype=np.int8), np.full((columns, reps, ends[-1]), np.nan)
         for chunk in self.chunks(request, n, range(reps)):
             if _holds(chunk, estimator, wanted):
                 its_status, its_values = chunk.fits(estimator.name, effects)
                 status[chunk.start : chunk.stop] = its_status[: reps - chunk.start]
-                values[:, chunk.start : chunk.stop] = its_values[:, : reps - chunk.start]
+                place, (rows, _, width) = values[:, chunk.start : chunk.stop], its_values.shape
+                place[:rows, :, :width] = its_values[:, : reps - chunk.start]  # format 2 has no row of p
+                if OWN in parts and (own := chunk.own_terms(estimator.name)):
+                    place[:, :, width:] = own.only(terms[OWN]).values[:, : reps - chunk.start]
         saved = np.flatnonzero(status != NOT_SAVED)
         if len(saved) < reps:
             status, values = status[saved], values[:, saved]
@@ -189,24 +207,34 @@ class Store:
         """The request with the recorded α_0, unless it differs from these records."""
         if design is not None:
             request = _with_recorded_solution(request, design)
-            asked = request.design()
+            asked, design = request.design(), {"confidence": CONFIDENCE, **design}
             self._refuse(
                 "another design", records.differences({key: design.get(key) for key in asked}, asked)
             )
-            stored, probe = design.get("probe", ()), request.probe()
-            if len(stored) != len(probe) or not np.allclose(stored, probe, 1e-6, 1e-9):
-                self._refuse("other data", ["this numpy or scipy draws other numbers from the same seed"])
-        for estimator in request.estimators:
-            if record := methods.get(estimator.name):
-                stored = {key: value for key, value in record.items() if key != "format_version"}
-                origin = (
-                    "other settings" if stored.get("version") == estimator.version else "before it changed"
+            stored, drawn = design.get("probe", ()), probe(request.scenario, request.seed)
+            if len(stored) != len(drawn) or not np.allclose(stored, drawn, 1e-6, 1e-9):
+                source = (
+                    "the generator, or a library," if request.scenario.generator else "this numpy or scipy"
                 )
-                self._refuse(
-                    f"results of {estimator.name} from {origin}",
-                    records.differences(stored, estimator.identity(), estimator.name),
-                )
-        return request
+                self._refuse("other data", [f"{source} draws other numbers from the same seed"])
+        estimators = (self._as_recorded(each, methods.get(each.name)) for each in request.estimators)
+        return replace(request, estimators=tuple(estimators))
+
+    def _as_recorded(self, estimator: Estimator, record: Mapping[str, Any] | None) -> Estimator:
+        if not record:
+            return estimator
+        stored = {key: value for key, value in record.items() if key != "format_version"}
+        is_same_code = all(stored.get(key) == estimator.identity().get(key) for key in ("version", "files"))
+        what = f"results of {estimator.name} from {'other settings' if is_same_code else 'before it changed'}"
+        if estimator.code and estimator.reads and "treatment" not in stored:
+            # Formats 1 and 2 have the treatment only in the requests, and not in a user's estimator's digest.
+            for entry in self.entries():
+                if estimator.name in entry.request.methods:
+                    then = estimator.for_scenario(entry.request.scenario).reads["treatment"]
+                    self._refuse(what, records.differences(then, estimator.reads["treatment"], "treatment"))
+            estimator = replace(estimator, reads={})
+        self._refuse(what, records.differences(stored, estimator.identity(), estimator.name))
+        return estimator
 
     def _refuse(self, what: str, differences: Iterable[str]) -> None:
         if lines := [f"  {difference}" for difference in differences]:
@@ -238,7 +266,8 @@ def _names(folder: Path) -> list[str]:
 
 
 def _design_record(request: Request) -> dict[str, Any]:
-    return {**request.design(), "missing_rate": request.scenario.missing_rate, "probe": request.probe()}
+    scenario = request.scenario
+    return {**request.design(), "missing_rate": scenario.missing_rate, "probe": probe(scenario, request.seed)}
 
 
 def _with_recorded_solution(request: Request, design: Mapping[str, Any]) -> Request:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from simstudy.inference.effects import Scale
 from simstudy.model.arrays import Bools, Ints
 from simstudy.model.sample import MISSING, CheckedSamples, Samples, Streams, checked
 from simstudy.simulation.estimator import Estimator
-from simstudy.simulation.fitting import Terms, fit_samples
-from simstudy.simulation.results import EFFECTS, OUTCOME, MethodResults, Replicates
+from simstudy.simulation.fitting import fit_samples
+from simstudy.simulation.results import EFFECTS, OUTCOME, MethodResults, Replicates, Terms
+from simstudy.simulation.user_fit import Frames
 
 
 def fit_without_empty_levels(
@@ -21,44 +23,62 @@ def fit_without_empty_levels(
     streams: Callable[[str], Streams],
     terms: Terms,
     scale: Scale,
-    confidence: float,
+    frames: Frames,
 ) -> Replicates:
     """As `fit_samples`, but a sample that lacks a level is fitted on the others, and has no intercepts.
 
     A user's estimator always gets the whole scale, because it may refer to a level by its code.
     """
     samples = checked(samples)
-    found = fit_samples(samples, estimators, streams, terms, scale, confidence)
+    found = fit_samples(samples, estimators, streams, terms, scale, frames)
     results = dict(found.methods)
     for estimator in estimators:
         if estimator.declaration is None:
             continue
-        y = samples.y if estimator.declaration.for_trials else samples.y_full
-        held = np.stack([np.any(y == level, axis=1) for level in range(samples.levels)], axis=1)
-        for levels in np.unique(held[~held.all(axis=1)], axis=0):
+        held = _held_levels(samples, estimator.declaration.reads_deleted)
+        for pattern in np.unique(held[~held[:, 0].all(axis=1)], axis=0):
+            levels, at_any_visit = pattern
             responders = None if scale.responders is None else scale.responders[levels]
             if levels.sum() < 2 or (EFFECTS in terms and responders is not None and len(set(responders)) < 2):
                 continue
-            which = np.flatnonzero((held == levels).all(axis=1))
+            which = np.flatnonzero((held == pattern).all(axis=(1, 2)))
             again = fit_samples(
-                _recoded(samples.take(which), levels, scale),
+                _recoded(samples.take(which), levels, at_any_visit),
                 [estimator],
                 _streams_of(which, streams),
                 {**terms, OUTCOME: terms[OUTCOME][(~levels).sum() :]},
                 Scale(scale.scores[levels], responders),
-                confidence,
             )
             name = estimator.name
             results[name] = _replaced(results[name], which, again.methods[name], samples.levels - 1)
     return replace(found, methods=results)
 
 
-def _recoded(samples: CheckedSamples, levels: Bools, scale: Scale) -> CheckedSamples:
-    """At an earlier visit, a level that the last one lacks counts as the nearest."""
-    nearest = np.abs(scale.scores[:, None] - scale.scores[levels]).argmin(axis=1)
-    codes = np.append(nearest, MISSING).astype(samples.y.dtype)
-    y_full, earlier = (None if y is None else codes[y] for y in (samples.y_full, samples.earlier))
-    return replace(samples, y=codes[samples.y], levels=int(levels.sum()), y_full=y_full, earlier=earlier)
+def _held_levels(samples: CheckedSamples, reads_deleted: bool) -> Bools:
+    """[sample, 2, level] whether anybody has the level at the last visit, and at any visit."""
+
+    def held(y: Any) -> Bools:
+        return np.stack([(y == level).reshape(len(y), -1).any(axis=1) for level in range(samples.levels)], 1)
+
+    last = held(samples.y_full if reads_deleted else samples.y)
+    return np.stack([last, last if samples.earlier is None else last | held(samples.earlier)], axis=1)
+
+
+def _recoded(samples: CheckedSamples, levels: Bools, at_any_visit: Bools) -> CheckedSamples:
+    """The earlier visits keep the levels that the last one lacks."""
+
+    def recoded(y: Any, kept: Bools) -> Any:
+        codes = np.append(np.where(kept, kept.cumsum() - 1, MISSING), MISSING)
+        return None if y is None else codes.astype(y.dtype)[y]
+
+    return replace(
+        samples,
+        y=recoded(samples.y, levels),
+        levels=int(levels.sum()),
+        y_full=recoded(samples.y_full, levels),
+        earlier=recoded(samples.earlier, at_any_visit),
+        earlier_scale=None if (levels == at_any_visit).all() else tuple(levels[at_any_visit].tolist()),
+    )
 
 
 def _streams_of(which: Ints, streams: Callable[[str], Streams]) -> Callable[[str], Streams]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ RESERVED_NAMES = ("whole", "cc", "em", "firth", "mi", "mi_forest", "mi_hotdeck")
 # As multiples of the time of a fit by `em`.
 USERS_COST, EFFECTS_COST = 100.0, 0.2
 KNOTS_OF_A_PATH = 20
+READABLE = ("treatment", "response")  # the keys of `Estimator.reads`
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,8 @@ class Estimator:
     options: Mapping[str, Any]
     version: int | str
     method: str | None = None  # of a built-in method: its name in METHODS
-    treatment: str | None = (
-        None  # of a built-in method that reads the arms, which a run's design does not fix
-    )
+    # What it can read from a sample although a run's design leaves it open, such as the treatment.
+    reads: Mapping[str, str | None] = field(default_factory=dict)
     code: UserFunction | None = None  # of a user's estimator
 
     @classmethod
@@ -65,10 +65,11 @@ class Estimator:
         return self.declaration is None or self.declaration.uses_arms
 
     def for_scenario(self, scenario: Scenario) -> Estimator:
-        """With the treatment recorded, if the results depend on which covariate that is."""
-        if self.method is None or not self.uses_arms or not scenario.arms:
-            return self
-        return replace(self, treatment=scenario.effects_identity()["treatment"])
+        """With the scenario's settings that its results may depend on, beside the design."""
+        treatment = scenario.effects_identity()["treatment"] if scenario.arms else None
+        if self.code:  # the response names a column of `sample.data`
+            return replace(self, reads={"treatment": treatment, "response": scenario.response})
+        return replace(self, reads={"treatment": treatment}) if treatment and self.uses_arms else self
 
     def cost(self, effects: bool) -> float:
         """The rough time of a fit, as a multiple of `em`'s."""
@@ -91,35 +92,33 @@ class Estimator:
     def identity(self) -> dict[str, Any]:
         """Everything that must be equal for two sets of results to be pooled."""
         if self.code:
-            return self.code.identity()
+            return {**self.code.identity(), **self.reads}
         identity = {"_target_": None, "options": dict(self.options), "version": self.version}
         if self.method != self.name:
             identity["method"] = self.method
-        if self.treatment is not None:
-            identity["treatment"] = self.treatment
-        return identity
+        return {**identity, **self.reads}
 
     @property
     def digest(self) -> str:
         return digest(self.identity())
 
     def record(self) -> dict[str, Any]:
-        return self.code.record() if self.code else {**self.identity(), "folder": None}
+        return {**self.identity(), **(self.code.record() if self.code else {"folder": None})}
 
     @classmethod
     def from_record(cls, name: str, record: Mapping[str, Any]) -> Estimator:
+        reads = {key: record[key] for key in READABLE if key in record}
         if record["_target_"] is not None:
-            return cls.users(name, UserFunction.from_record(record, f"estimators.{name}"))
-        return cls(
-            name, record["options"], record["version"], record.get("method", name), record.get("treatment")
-        )
+            code = UserFunction.from_record(record, f"estimators.{name}")
+            return replace(cls.users(name, code), reads=reads)
+        return cls(name, record["options"], record["version"], record.get("method", name), reads)
 
     def as_installed(self) -> Estimator:
         """With the version of today's code, which may not be the recorded one."""
         if self.code:
-            return Estimator.users(self.name, self.code.as_installed())
+            return replace(Estimator.users(self.name, self.code.as_installed()), reads=self.reads)
         assert self.method is not None
-        return replace(Estimator.built_in(self.method, self.options, self.name), treatment=self.treatment)
+        return replace(Estimator.built_in(self.method, self.options, self.name), reads=self.reads)
 
 
 def parse_estimators(methods: Any, configured: Any, config_dirs: Sequence[Path]) -> tuple[Estimator, ...]:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from simstudy.design import implied
-from simstudy.design.draw import draw
+from simstudy.design.draw import draw_with_frames
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import method_streams
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.simulation.empty_levels import fit_without_empty_levels
 from simstudy.simulation.estimator import Estimator
-from simstudy.simulation.fitting import Terms, fit_samples
-from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, Replicates
+from simstudy.simulation.fitting import fit_samples
+from simstudy.simulation.results import EFFECTS, MISSINGNESS, OUTCOME, OWN, Replicates, Terms
 
 # Covariate values drawn at once: enough to hide the cost of a call, few enough to stay in the CPU's cache.
 BATCH_VALUES = 200_000
@@ -55,15 +55,19 @@ class Simulation:
         return Replicates.joined([self._run_batch(reps) for reps in batches])
 
     def _run_batch(self, reps: range) -> Replicates:
-        samples = draw(self.scenario, self.seed, self.n, reps, self.needs_arms)
+        samples, frames = draw_with_frames(self.scenario, self.seed, self.n, reps, self.needs_arms)
+        samples = replace(samples, confidence=self.confidence)
         streams = partial(method_streams, self.seed, self.n, reps)
         scale = implied.scale(self.scenario)
         fit = fit_without_empty_levels if self.drop_empty_levels else fit_samples
-        return fit(samples, self.estimators, streams, self.terms, scale, self.confidence)
+        return fit(samples, self.estimators, streams, self.terms, scale, frames)
 
 
 def terms_of(scenario: Scenario, effects: bool) -> Terms:
     terms = {OUTCOME: scenario.outcome_terms, MISSINGNESS: scenario.missingness_terms}
+    effect_names = tuple(implied.effect_names(scenario)) if scenario.arms else ()
+    named = (name for name in scenario.named_truths if name not in (*terms[OUTCOME], *effect_names))
+    terms[OWN] = (*effect_names, *named)
     if effects:
-        terms[EFFECTS] = tuple(implied.effect_names(scenario))
+        terms[EFFECTS] = effect_names
     return terms

@@ -1,89 +1,141 @@
-"""Calling a user's estimator, and checking what it returns."""
+"""Calling a user's estimator."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simstudy.design.streams import standalone
-from simstudy.model.arrays import Floats
-from simstudy.model.confidence import CONFIDENCE, normal_quantile
-from simstudy.model.fits import Fit
-from simstudy.model.sample import Sample
-from simstudy.model.status import STATUSES, USABLE
-from simstudy.simulation.results import COLUMNS
+from simstudy.errors import SettingsError
+from simstudy.inference.effects import Scale, marginal_effects
+from simstudy.inference.wald import Wald
+from simstudy.model.confidence import CONFIDENCE
+from simstudy.model.sample import Sample, Samples, Streams
+from simstudy.model.status import ERROR, STATUSES
+from simstudy.simulation.estimator import Estimator
+from simstudy.simulation.results import (
+    COLUMNS,
+    EFFECTS,
+    OUTCOME,
+    OWN,
+    USERS_COLUMNS,
+    MethodResults,
+    TermEstimates,
+    Terms,
+)
+from simstudy.simulation.user_answer import Answer, UnknownTermError, checked_answer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Frames = Callable[..., "pd.DataFrame"]  # gives the data frame of the i-th sample of a batch
+
+
+@dataclass(frozen=True, kw_only=True)
+class NamedSample(Sample):
+    """A sample with its names. Whatever is added here must be in the design, or in `Estimator.reads`."""
+
+    terms: tuple[str, ...]  # of the coefficients: the intercepts, then the columns of x
+    _frame: Callable[..., pd.DataFrame] = field(repr=False, compare=False)
+
+    @classmethod
+    def of(cls, sample: Sample, terms: tuple[str, ...], frame: Callable[..., pd.DataFrame]) -> NamedSample:
+        return cls(**vars(sample), terms=terms, _frame=frame)
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        """A row per subject, without the deleted responses. It is made only if it is read."""
+        return self._frame()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds this sample's frame, and not the batch that it is made from."""
+        return {**vars(self), "data": self.data, "_frame": self.data.copy}
+
+    def for_user(self) -> NamedSample:
+        """A copy, so that the other methods are not disturbed, and without the deleted responses."""
+        arrays = {name: getattr(self, name).copy() for name in ("y", "x", "z", "predictors")}
+        others = {name: deepcopy(getattr(self, name)) for name in ("earlier", "arms", "events")}
+        return replace(self, **arrays, **others, y_full=None, _frame=lambda: self._frame())
+
+
+def fit_one(
+    estimator: Estimator,
+    function: Callable[..., Any],
+    sample: NamedSample,
+    rng: np.random.Generator,
+    terms: Terms,
+) -> Answer:
+    """Its terms are the coefficients and then those of OWN. Exceptions propagate."""
+    returned = function(sample.for_user(), standalone(rng), **estimator.options)
+    return checked_answer(returned, terms[OUTCOME] + terms[OWN], len(terms[OUTCOME]), sample.confidence)
 
 
 def fit_users(
-    function: Callable[..., Any],
-    options: Mapping[str, Any],
-    sample: Sample,
-    rng: np.random.Generator,
-    confidence: float = CONFIDENCE,
-) -> tuple[str, Floats, Floats]:
-    """The fit's status, its COLUMNS by outcome term, and its covariance or NaN. Exceptions propagate."""
-    returned = _as_mapping(function(_visible_copy(sample), standalone(rng), **options))
-    terms = sample.levels - 1 + sample.x.shape[1]
-    status = returned.get("status", "ok")
-    if status not in STATUSES:
-        raise ValueError(f"it returned the status {status!r}, which is not one of {', '.join(STATUSES)}")
-    if status not in USABLE:
-        return status, np.full((len(COLUMNS), terms), np.nan), np.full((terms, terms), np.nan)
-    values = _checked_columns(returned, terms, confidence)
-    if returned.get("covariance") is None:
-        return status, values, np.full((terms, terms), np.nan)
-    covariance = np.asarray(returned["covariance"], dtype=float)
-    if covariance.shape != (terms, terms) or not np.isfinite(covariance).all():
-        raise ValueError(f"its covariance must be a {terms} × {terms} matrix of finite numbers")
-    if not np.allclose(covariance.diagonal(), values[COLUMNS.index("se")] ** 2, rtol=1e-3, atol=0):
-        raise ValueError("the diagonal of its covariance must hold the squares of its standard errors")
-    return status, values, covariance
+    estimator: Estimator,
+    samples: Samples,
+    frames: Frames,
+    streams: Streams,
+    terms: Terms,
+    scale: Scale | None,
+) -> MethodResults:
+    assert estimator.code is not None
+    function, size = estimator.code.load(), len(terms[OUTCOME])
+    status = np.full(len(samples), ERROR, dtype=np.int8)
+    values = np.full((len(USERS_COLUMNS), len(samples), size + len(terms[OWN])), np.nan)
+    covariances = np.full((len(samples), size, size), np.nan)
+    errors, own_limits, began = {}, False, time.perf_counter()
+    for i in range(len(samples)):
+        sample = NamedSample.of(samples[i], terms[OUTCOME], partial(frames, i))
+        try:
+            answer = fit_one(estimator, function, sample, streams(i), terms)
+        # These three are faults of the machine or the settings, and are not stored as the replicate's result.
+        except MemoryError:
+            raise
+        except ImportError as error:
+            raise SettingsError(f"The estimator {estimator.name} cannot run here: {error}.") from error
+        except UnknownTermError as error:
+            raise SettingsError(
+                f"{estimator.name} returned a term that is not a coefficient, a marginal effect or a name in "
+                f"scenario.truth. {error}"
+            ) from error
+        except (Exception, SystemExit) as error:
+            errors[i] = f"{type(error).__name__}: {error}"
+            continue
+        status[i], values[:, i] = STATUSES.index(answer.status), answer.values
+        own_limits |= answer.own_limits
+        if answer.covariance is not None:
+            covariances[i] = answer.covariance
+    seconds = time.perf_counter() - began
+    estimator.code.check_files()
+
+    parts = {
+        OUTCOME: TermEstimates(terms[OUTCOME], values[:, :, :size]),
+        OWN: TermEstimates(terms[OWN], values[:, :, size:]),
+    }
+    if EFFECTS in terms:
+        assert scale is not None
+        # An effect that it does not give follows from its coefficients, if it gives them all.
+        effects = np.full((len(USERS_COLUMNS), len(samples), len(terms[EFFECTS])), np.nan)
+        estimates = values[0, :, :size]
+        if (is_whole := ~np.isnan(estimates).any(axis=1)).any():
+            found = marginal_effects(samples, Wald(estimates[:, None], covariances[:, None]), scale)
+            effects[: len(COLUMNS), is_whole] = np.array(found[: len(COLUMNS)])[:, is_whole]
+        own = parts[OWN].only(terms[EFFECTS]).values
+        parts[EFFECTS] = TermEstimates(terms[EFFECTS], np.where(np.isnan(own).all(axis=0), effects, own))
+    return MethodResults(status, parts, errors, seconds, own_limits)
 
 
-def _checked_columns(returned: Mapping[str, Any], terms: int, confidence: float) -> Floats:
-    def column(name: str) -> Floats:
-        if name not in returned:
-            raise ValueError(f"it returned no {name}")
-        values = np.atleast_1d(np.asarray(returned[name], dtype=float))
-        if values.shape != (terms,):
-            raise ValueError(
-                f"its {name} must be {terms} numbers (intercepts, then slopes), not of shape {values.shape}"
-            )
-        return values
-
-    estimate, se = column("estimate"), column("se")
-    if not (np.isfinite(estimate).all() and np.isfinite(se).all() and (se >= 0).all()):
-        raise ValueError(
-            "it returned an estimate or standard error that is not finite, or a negative standard error"
-        )
-    if "lower" not in returned and "upper" not in returned:
-        half_width = normal_quantile(confidence) * se
-        return np.array([estimate, se, estimate - half_width, estimate + half_width])
-    if confidence != CONFIDENCE:
-        raise ValueError(f"it returned its own {CONFIDENCE:.0%} limits, where the level is {confidence:g}")
-    lower, upper = column("lower"), column("upper")
-    if not (lower <= upper).all():
-        raise ValueError("it returned an interval that is NaN or upside down")
-    return np.array([estimate, se, lower, upper])
-
-
-def _visible_copy(sample: Sample) -> Sample:
-    """A copy, so that the other methods are not disturbed, and without the deleted responses."""
-    copy = Sample(sample.y.copy(), sample.levels, sample.x.copy(), sample.z.copy(), sample.predictors.copy())
-    return replace(copy, earlier=deepcopy(sample.earlier), arms=deepcopy(sample.arms))
-
-
-def _as_mapping(returned: Any) -> Mapping[str, Any]:
-    if isinstance(returned, Fit):
-        return vars(returned)
-    if isinstance(returned, Mapping):
-        if extra := set(returned) - {*COLUMNS, "status", "covariance"}:
-            raise ValueError(f"it returned the unknown key {extra.pop()!r}")
-        return returned
-    if isinstance(returned, tuple | list) and len(returned) in (2, 4):
-        return dict(zip(COLUMNS, returned, strict=False))
-    raise ValueError(f"it must return (estimate, se) or a dict of them, not {type(returned).__name__}")
+def limits_warning(name: str, confidence: float) -> str | None:
+    """For an estimator that returns its own limits, which may have been written for the default level."""
+    if confidence == CONFIDENCE:
+        return None
+    return (
+        f"{name} returns its own limits, and they are taken to be those of a {100 * confidence:g}% interval. "
+        "It must compute them at the level sample.confidence."
+    )

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from simstudy import SimstudyWarning, StoreError
 from simstudy.config.settings import choose_scenario, parse_settings
 from simstudy.design import missing_rate
-from simstudy.design.draw import draw
+from simstudy.design.draw import draw, probe
 from simstudy.design.streams import method_streams
-from simstudy.engine import plan, records, request
+from simstudy.engine import plan, records
 from simstudy.engine.chunks import read_chunk
 from simstudy.estimators import methods
 from simstudy.estimators.catalogue import METHODS
@@ -174,10 +174,7 @@ def test_a_changed_estimator_is_not_added_to_but_is_still_collected(run, command
 
 def test_a_library_that_draws_other_numbers_is_noticed(run, monkeypatch):
     run()
-    draw_subjects = request.draw_subjects
-    monkeypatch.setattr(
-        request, "draw_subjects", lambda scenario, seed, *rest: draw_subjects(scenario, 99, *rest)
-    )
+    monkeypatch.setattr("simstudy.engine.store.probe", lambda scenario, seed: probe(scenario, 99))
     with pytest.raises(StoreError, match="draws other numbers"):
         run("reps=20")
 

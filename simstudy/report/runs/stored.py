@@ -7,7 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import nan
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,11 @@ import pyarrow.parquet as pq
 
 from simstudy.errors import StoreError
 from simstudy.model.arrays import Bools, Floats, Ints
+from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.status import BOUNDARY, ERROR, STATUSES
 from simstudy.report.methods import method_rank
 
-_NUMBERS = ("estimate", "se", "lower", "upper")
+_NUMBERS = ("estimate", "se", "lower", "upper", "p")
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Manifest:
     title: str
     response: str
     treatment: str | None
-    truth: dict[str, float]
+    truth: dict[str, float]  # of the coefficients, and then of `own_terms`
     missingness_truth: dict[str, float]
     effects_truth: dict[str, float]  # empty unless the run measured them
     effects_null: dict[str, float]
@@ -44,6 +45,13 @@ class Manifest:
     settings: dict[str, Any]
     versions: dict[str, str]
     partial: bool
+    confidence: float = CONFIDENCE
+    own_terms: list[str] = field(default_factory=list)  # named in the scenario's `truth`, and estimated
+    truth_meaning: list[str] = field(default_factory=list)  # as sentences
+    seconds_per_fit: dict[str, dict[str, float]] = field(default_factory=dict)  # by size, as text, and method
+
+    def is_users(self, method: str) -> bool:
+        return bool(self.settings.get("estimators", {}).get(method, {}).get("_target_"))
 
     @property
     def slopes(self) -> list[str]:
@@ -64,7 +72,7 @@ class Manifest:
 
 @dataclass(frozen=True)
 class StoredFits:
-    """One method's fits at one size. The numbers have a row per term and a column per replicate."""
+    """One method's fits at one size. The numbers are [term, replicate], and NaN where it gave none."""
 
     n: int
     method: str
@@ -74,6 +82,7 @@ class StoredFits:
     se: Floats
     lower: Floats
     upper: Floats
+    p: Floats  # only a user's estimator has any
 
     @property
     def usable(self) -> Bools:
@@ -105,10 +114,11 @@ def read_manifest(folder: Path) -> Manifest:
         manifest = json.loads(path.read_bytes())
         description = manifest["description"]
         effects = manifest.get("effects", {"truth": {}, "null": {}})
+        own = manifest.get("own_truth", {})
         return Manifest(
             **{key: description[key] for key in ("name", "title", "response", "treatment")},
             **{key: description[key] for key in ("covariates", "words", "formulas")},
-            truth=_truth(description["truth"]),
+            truth=_truth(description["truth"] | own),
             missingness_truth=_truth(description["missingness_truth"]),
             effects_truth=_truth(effects["truth"]),
             effects_null=dict(effects["null"]),
@@ -117,6 +127,10 @@ def read_manifest(folder: Path) -> Manifest:
             settings=dict(manifest["settings"]),
             versions=dict(manifest["versions"]),
             partial=bool(manifest["partial"]),
+            confidence=manifest["settings"].get("confidence", CONFIDENCE),
+            own_terms=list(own),
+            truth_meaning=list(description.get("truth_meaning", ())),
+            seconds_per_fit=dict(manifest.get("seconds_per_fit", {})),
         )
 
 
@@ -137,10 +151,9 @@ def read_replicates(path: Path, terms: Sequence[str]) -> Iterator[StoredFits]:
     """Each size and method in turn, so that memory does not grow with their number. Whole comes first."""
     with reading(path), pq.ParquetFile(path, read_dictionary=["method", "term", "status"]) as file:
         groups = _row_groups(file)
+        columns = ["rep", "term", "status", *(_NUMBERS if "p" in file.schema_arrow.names else _NUMBERS[:-1])]
         for n, method in sorted(groups, key=lambda key: (key[0], method_rank(key[1]))):
-            table = file.read_row_groups(
-                groups[n, method], ["rep", "term", "status", *_NUMBERS], use_threads=False
-            )
+            table = file.read_row_groups(groups[n, method], columns, use_threads=False)
             yield _arranged(n, method, table, terms)
 
 
@@ -159,13 +172,15 @@ def _row_groups(file: pq.ParquetFile) -> dict[tuple[int, str], list[int]]:
 def _arranged(n: int, method: str, table: pa.Table, terms: Sequence[str]) -> StoredFits:
     rep, column = np.unique(table["rep"].to_numpy(), return_inverse=True)
     row = _positions(table["term"], terms)
-    if (np.bincount(column * len(terms) + row, minlength=len(rep) * len(terms)) != 1).any():
+    counts = np.bincount(column * len(terms) + row, minlength=len(rep) * len(terms)).reshape(len(rep), -1)
+    if (counts != counts.any(axis=0)).any():  # a method has no rows for the terms of another's own
         raise ValueError(f"{method} at n = {n} does not have one row for each replicate and term")
     status = np.full(len(rep), ERROR)
     status[column] = _positions(table["status"], STATUSES)
-    numbers = np.empty((len(_NUMBERS), len(terms), len(rep)))
+    numbers = np.full((len(_NUMBERS), len(terms), len(rep)), nan)
     for matrix, name in zip(numbers, _NUMBERS, strict=True):
-        matrix[row, column] = table[name].to_numpy()
+        if name in table.column_names:
+            matrix[row, column] = table[name].to_numpy()
     return StoredFits(n, method, rep, status, *numbers)
 
 
