@@ -52,6 +52,7 @@ METHOD = Method(
     kernels=path.KERNELS,
     cost=10,
     models_missingness=True,
+    is_selection_model=True,
     uses_path=True,
     title="Selection model, Bayesian",
     describe_options=describe_span_prior,

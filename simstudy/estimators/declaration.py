@@ -171,6 +171,7 @@ class Method:
     cost: float = 1.0  # the time of a fit at the default options, roughly, as a multiple of `em`'s
     for_trials: bool = True  # False if it is for simulations only
     models_missingness: bool = False  # its fits hold the missingness model's parameters too
+    is_selection_model: bool = False  # the unseen response may affect who is missing
     uses_path: bool = False  # it rests on the path over α_y
     uses_working_model: bool = False  # it rests on the multinomial model of the completers
     uses_arms: bool = False  # it reads `Sample.arms`

@@ -37,6 +37,7 @@ METHOD = Method(
     fit,
     {"solver": Choice(("newton", "plain"))},
     models_missingness=True,
+    is_selection_model=True,
     maximises_likelihood=True,
     title="Selection model, by maximum likelihood",
     description="fits both models together by maximum likelihood, so missingness may depend on the unseen "

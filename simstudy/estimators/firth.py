@@ -54,6 +54,7 @@ METHOD = Method(
     fit,
     cost=3,
     models_missingness=True,
+    is_selection_model=True,
     penalised=True,
     title="Selection model, corrected for small samples",
     description="is EM's model with a correction for small-sample bias.",

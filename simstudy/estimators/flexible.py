@@ -35,6 +35,7 @@ METHOD = Method(
     fit,
     SPAN_PRIOR,
     cost=20,
+    is_selection_model=True,
     uses_working_model=True,
     uses_arms=True,
     description="lets the unseen response affect who goes missing, in the same way in every arm, and "

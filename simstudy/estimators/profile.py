@@ -35,6 +35,7 @@ METHOD = Method(
     kernels=(*path.KERNELS, profile.KERNEL),
     cost=7,
     models_missingness=True,
+    is_selection_model=True,
     uses_path=True,
     title="Selection model, by profile likelihood",
     description="reports the highest point of EM's likelihood, with likelihood-ratio intervals that allow "
