@@ -5,8 +5,12 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import shutil
+import signal
+import threading
+import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +18,8 @@ from typing import Any
 from simstudy.errors import StoreError
 
 TEMPORARY_PREFIX = ".writing-"
+_SET_ASIDE = "earlier"  # in a staging folder: the files that are being replaced
+_ABANDONED_SECONDS = 24 * 3600  # after which a staging folder is taken to be that of a killed command
 FIGURE_MARK = "Drawn by simstudy"  # in every PNG, so that a command can tell its own figures from a user's
 
 
@@ -39,6 +45,89 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 with Unix line ends, atomically."""
     with atomic_write(path) as temporary:
         temporary.write_bytes(text.encode())
+
+
+def staging_name(folder: Path) -> Path:
+    """A hidden folder within this one, in which to write files that are to be moved in together."""
+    return _temporary_beside(folder / "staging")
+
+
+@contextmanager
+def staged(staging: Path) -> Iterator[None]:
+    """The staging folder exists within this block. An error names a file by where it was to go."""
+    _remove_abandoned(staging.parent)
+    try:
+        staging.mkdir()
+        yield
+    except OSError as error:
+        raise cannot_write(staging.parent, error) from error
+    except StoreError as error:
+        if _holds_earlier_files(staging):
+            raise
+        raise StoreError(
+            f"{str(error).replace(str(staging), str(staging.parent))} The folder is as it was."
+        ) from error
+    finally:
+        with _signals_deferred():
+            for _ in range(3):  # another process may still be drawing into it
+                if not _holds_earlier_files(staging):
+                    shutil.rmtree(staging, ignore_errors=True)
+
+
+def move_in(staging: Path, names: Collection[str], outdated: Collection[str]) -> None:
+    """Move these files to the staging folder's parent, and remove its outdated ones: all of that, or none."""
+    folder, aside = staging.parent, staging / _SET_ASIDE
+    leaving = [name for name in dict.fromkeys([*outdated, *names]) if os.path.lexists(folder / name)]
+    moves = [(folder / name, aside / name) for name in leaving]
+    moves += [(staging / name, folder / name) for name in names]
+    aside.mkdir()
+    with _signals_deferred():
+        done: list[tuple[Path, Path]] = []
+        try:
+            for source, target in moves:
+                source.rename(target)
+                done.append((source, target))
+        except BaseException as error:
+            _undo(done, aside)
+            if isinstance(error, OSError):  # on Windows, as when Word has the file open
+                raise cannot_write(folder / source.name, error) from error
+            raise
+        shutil.rmtree(aside, ignore_errors=True)
+
+
+def _undo(moves: list[tuple[Path, Path]], aside: Path) -> None:
+    try:
+        for source, target in reversed(moves):
+            target.rename(source)
+    except OSError as error:
+        raise StoreError(f"{cannot_write(source, error)} The earlier files are in {aside}.") from error
+
+
+def _holds_earlier_files(staging: Path) -> bool:
+    return bool(existing(staging / _SET_ASIDE, ["*"]))
+
+
+def _remove_abandoned(folder: Path) -> None:
+    for path in existing(folder, [f"{TEMPORARY_PREFIX}{'[0-9a-f]' * 16}"]):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS and not _holds_earlier_files(path):
+                shutil.rmtree(path)
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Ctrl-C, a scheduler's SIGTERM and a closed terminal take effect when the block has ended."""
+    received: list[int] = []
+    names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    handlers = {each: signal.signal(each, lambda number, _: received.append(number)) for each in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
 
 
 def make_folder(folder: Path) -> None:

@@ -17,6 +17,7 @@ from simstudy.remarks import option
 from simstudy.trial.data import Trial
 
 COLUMNS = ["effect", "arm", "estimate", "se", "p", "lower", "upper"]
+ODDS_RATIO = "odds_ratio"
 
 
 class Contrast(NamedTuple):
@@ -42,6 +43,27 @@ def contrasts(trial: Trial) -> list[Contrast]:
         columns = changed.argmax(axis=1).tolist()
         return [Contrast(first + k, float(changes[a, 0, k]), a + 1) for a, k in enumerate(columns)]
     return [Contrast(first + int(k), 1.0, None) for k in np.flatnonzero(changed.any(axis=0))]
+
+
+def log_odds_ratios(trial: Trial, estimates: pd.DataFrame) -> pd.DataFrame:
+    """From a fit's estimates. A term stands for the arm where it is no arm's own, or there are no arms."""
+    arms = trial.sample.arms
+    rows = []
+    for k, multiple, arm in contrasts(trial) if arms else (Contrast(k, 1.0, None) for k in trial.slopes):
+        slope = estimates.loc[k]
+        name = slope.term if arms is None or arm is None else arms.names[arm]
+        limits = sorted([multiple * slope.lower, multiple * slope.upper])
+        rows.append((ODDS_RATIO, name, multiple * slope.estimate, abs(multiple) * slope.se, slope.p, *limits))
+    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(Estimates._fields, float))
+
+
+def on_own_scale(comparisons: pd.DataFrame) -> pd.DataFrame:
+    """With odds ratios in place of their logarithms."""
+    frame = comparisons.drop(columns="se")
+    logs = frame.effect == ODDS_RATIO, ["estimate", "lower", "upper"]
+    with np.errstate(over="ignore"):
+        frame.loc[logs] = np.exp(frame.loc[logs])
+    return frame
 
 
 def effect_names(trial: Trial) -> list[str]:

@@ -11,10 +11,13 @@ from scipy.special import chdtrc, ndtr, stdtr
 
 from simstudy.analysis.fitting import Fitted
 from simstudy.estimators.catalogue import METHODS
+from simstudy.inference.averaging import Average
+from simstudy.inference.bounds import Bounds
 from simstudy.inference.modes import find_other_modes, fixed_at, interval_around
 from simstudy.inference.posterior import Posterior
 from simstudy.inference.profile import Profile
 from simstudy.model.arrays import Floats
+from simstudy.model.components import Components
 from simstudy.model.fits import Fit
 from simstudy.model.parameters import positions
 from simstudy.model.status import USABLE
@@ -22,8 +25,6 @@ from simstudy.remarks import Remarks
 from simstudy.trial.data import Trial
 
 TIDY_COLUMNS = ["model", "term", "estimate", "se", "p", "lower", "upper"]
-# An exact likelihood-ratio test refits the whole path for each slope. With more, its quadratic form is used.
-MANY_SLOPES = 20
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -60,7 +61,7 @@ def estimates(trial: Trial, method: str, fitted: Fitted, profile: bool, remarks:
     p = _p_values(trial, fit)
     columns = {"estimate": fit.estimate, "se": fit.se, "p": p, "lower": fit.lower, "upper": fit.upper}
     frame = trial.parameters().iloc[rows].assign(**{name: v[rows] for name, v in columns.items()})
-    frame["interval"] = "posterior" if isinstance(fit.components, Posterior) else "wald"
+    frame["interval"] = _kind_of_interval(fit.components)
     if isinstance(fit.components, Profile):
         frame.loc[(frame.model == "outcome") | (frame.index == trial.alpha_y), "interval"] = "profile"
     if profile and METHODS[method].maximises_likelihood:
@@ -75,19 +76,25 @@ def estimates(trial: Trial, method: str, fitted: Fitted, profile: bool, remarks:
     return frame
 
 
+def _kind_of_interval(components: Components | None) -> str:
+    if isinstance(components, Posterior | Average):
+        return "posterior"
+    is_widened = isinstance(components, Bounds) and components.parameters.shape[1] > 1
+    return "bounds" if is_widened else "wald"
+
+
 def _p_values(trial: Trial, fit: Fit) -> Floats:
     """Wald's, unless the method has a test that agrees with its own interval."""
     below, components = -np.abs(fit.estimate / fit.se), fit.components
     p = 2 * np.where(np.isinf(fit.df), ndtr(below), stdtr(fit.df, below))
-    if fit.status in USABLE and isinstance(components, Profile | Posterior):
-        is_exact = len(trial.slopes) <= MANY_SLOPES
-        p[trial.sample.blocks.outcome] = (components.p_values() if is_exact else components.coefficients().p)[
-            0
-        ]
-        if isinstance(components, Profile):
-            p[trial.alpha_y] = chdtrc(1, components.mar_statistic()[0])
-        else:
-            p[trial.alpha_y] = components.alpha_y().p[0]
+    if fit.status not in USABLE or components is None:
+        return p
+    outcome = trial.sample.blocks.outcome
+    p[outcome] = np.where(np.isnan(fit.estimate[outcome]), np.nan, components.p_values()[0])
+    if isinstance(components, Profile):
+        p[trial.alpha_y] = components.alpha_y_p()[0]
+    elif isinstance(components, Posterior):
+        p[trial.alpha_y] = components.alpha_y().p[0]
     return p
 
 

@@ -6,21 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.analysis.settings import Options, in_model_order, takes_deltas
+from simstudy.errors import SimstudyError
 from simstudy.estimators import cc, em, methods
 from simstudy.estimators.catalogue import METHODS
-from simstudy.estimators.declaration import Method
+from simstudy.estimators.declaration import Method, Options, Wording
 from simstudy.inference.modes import find_other_modes
-from simstudy.model.confidence import LOGLIK_DROP_95
+from simstudy.model.confidence import normal_quantile
 from simstudy.model.fits import Fit
 from simstudy.model.sample import MISSING
 from simstudy.model.status import USABLE
-from simstudy.remarks import Remarks, counted, shown
+from simstudy.remarks import Remarks, counted, listing, shown
 from simstudy.trial.data import Trial
 from simstudy.trial.rank import dependence
 
 # The fits that every analysis rests on: of the completers, and of both models together.
 COMPLETERS, JOINT = cc.METHOD.name, em.METHOD.name
+MOST_TERMS = 8  # in a warning
 
 
 @dataclass(frozen=True)
@@ -37,27 +38,51 @@ class Fitted:
         return self.fit.status in USABLE
 
 
+def in_model_order(trial: Trial, method: str, options: Options) -> Options:
+    """The options for `trial.sample`. It raises a SettingsError if they do not suit the trial."""
+    return METHODS[method].options_for(options, trial.sample, trial.direction == "lower")
+
+
+def wording(trial: Trial, seed: int) -> Wording:
+    return Wording(trial.response, tuple(map(shown, trial.levels)), trial.direction == "lower", seed)
+
+
+def rests_on_completers(declared: Method) -> bool:
+    """Whether it has no estimates where the completers' own proportional-odds fit has none."""
+    return not declared.uses_working_model
+
+
+def try_method(trial: Trial, method: str, options: Options, seed: int, other_modes: bool) -> Fitted:
+    """As `run_method`, but one method's failure does not hide the others' results."""
+    try:
+        return run_method(trial, method, options, seed, other_modes)
+    except MemoryError:
+        raise
+    except Exception as error:
+        cause = error if isinstance(error, SimstudyError) else f"{type(error).__name__}: {error}"
+        remarks = Remarks(warnings=[f"{METHODS[method].label} gave no estimates: {cause}"])
+        return Fitted(_failed(trial, method, "error"), remarks, options, seed, unidentified=True)
+
+
 def run_method(trial: Trial, method: str, options: Options, seed: int, other_modes: bool) -> Fitted:
-    """`options` come from `settings.checked_options`."""
-    remarks, declared, model_options = Remarks(), METHODS[method], in_model_order(trial, options)
+    """The options are checked, and have the user's own meaning."""
+    remarks, declared = Remarks(), METHODS[method]
+    model_options = in_model_order(trial, method, options)
     completers = methods.fit(COMPLETERS, trial.checked)
-    fault = _completers_fault(trial, completers)
-    if method == COMPLETERS or (declared.imputes and not trial.n_missing):
+    fault = _completers_fault(trial, completers) if rests_on_completers(declared) else None
+    adds_nothing = declared.imputes and declared.effects_assume_proportional_odds and not trial.n_missing
+    if method == COMPLETERS or adds_nothing:
         fit = completers
     elif fault and not (declared.penalised and completers.status == "separation"):
         # Only what is assumed about the missing responses could make such an effect finite.
-        fit = failed_fit(trial, method, completers.status)
+        fit = _failed(trial, method, completers.status)
     else:
         fit = methods.fit(method, trial.checked, np.random.default_rng(seed), **model_options)
-        if trial.n_missing:
-            _note_options(trial, declared.label, options, seed, remarks)
+        if trial.n_missing or (declared.uses_visits and trial.sample.events):
+            # In the data's own terms, so that a wrong sign does not go unnoticed.
+            for sentence in declared.describe_options(options, wording(trial, seed)):
+                remarks.note(f"{declared.label} {sentence}")
 
-    if not trial.n_missing and method != COMPLETERS:
-        plain = "the plain proportional-odds fit" + (" with a bias correction" if declared.penalised else "")
-        remarks.warning(
-            f"No response is missing, so {declared.label} is {plain}, with no missingness model or "
-            "imputation."
-        )
     if fault and fit.status in USABLE:
         remarks.warning(
             f"{fault} {declared.label}'s value for it is finite only because of its bias correction."
@@ -66,6 +91,8 @@ def run_method(trial: Trial, method: str, options: Options, seed: int, other_mod
         remarks.warning(f"{fault} {_REMEDIES[completers.status]}")
     elif fit.status != "ok":
         remarks.warning(f"{declared.label} {_ending(trial, declared, fit)}")
+    if fit.status in USABLE:
+        _warn_of_absorbing(trial, declared, remarks)
 
     modes: list[Fit] = []
     if other_modes and method == JOINT and trial.n_missing and fit.status in USABLE:
@@ -75,31 +102,20 @@ def run_method(trial: Trial, method: str, options: Options, seed: int, other_mod
     return Fitted(fit, remarks, options, seed, tuple(modes), unidentified=fault is not None)
 
 
-def failed_fit(trial: Trial, method: str, status: str) -> Fit:
-    size = trial.sample.blocks.size(METHODS[method].models_missingness)
-    nothing, square = np.full(size, np.nan), np.full((size, size), np.nan)
-    return Fit(status, nothing, nothing, nothing, nothing, square, nothing, np.nan, 0, nothing, nothing > 0)
+def _failed(trial: Trial, method: str, status: str) -> Fit:
+    return Fit.failed(status, trial.sample.blocks.size(METHODS[method].models_missingness))
 
 
-def _note_options(trial: Trial, label: str, options: Options, seed: int, remarks: Remarks) -> None:
-    """Say what the options assume in the data's own terms, so that a wrong sign does not go unnoticed."""
-    if end := options.get("worst"):
-        level = trial.levels[-1 if (end == "highest") == (trial.direction == "higher") else 0]
-        remarks.note(f"{label} sets every missing {trial.response} to {shown(level)}.")
-    elif "imputations" in options:
-        remarks.note(f"{label} pools {options['imputations']} imputations, drawn with seed {seed}.")
-    if takes_deltas(options) and options["strategy"] == "copy_reference":
-        remarks.note(f"{label} imputes those who left as if they had been in the reference arm.")
-    if shifts := ", ".join(f"{shift:g} in the arm {arm}" for arm, shift in options.get("delta", {}).items()):
-        remarks.note(
-            f"After a subject has left, {label} adds to the log odds of a higher {trial.response}: {shifts}."
-        )
-    if "prior_sd" in options:
-        remarks.note(
-            f"{label}'s prior for the log odds ratio of being missing, at {trial.response} "
-            f"{shown(trial.levels[-1])} against {shown(trial.levels[0])}, is normal with mean "
-            f"{options['prior_mean']:g} and SD {options['prior_sd']:g}."
-        )
+def _warn_of_absorbing(trial: Trial, declared: Method, remarks: Remarks) -> None:
+    sample = trial.sample
+    has_visits = sample.earlier is not None
+    if sample.absorbing is None or not trial.n_missing or (declared.uses_visits and has_visits):
+        return
+    remarks.warning(
+        f"{declared.label} uses one visit, so it counts too many subjects at the absorbing level "
+        f"{shown(trial.levels[sample.absorbing])}: those who reach it cannot drop out. The method mi_ordinal "
+        f"allows for that{'' if has_visits else ', given the earlier visits'}."
+    )
 
 
 _REMEDIES = {
@@ -127,6 +143,13 @@ def _diverging(trial: Trial, fit: Fit, among: range) -> str:
 
 
 def _ending(trial: Trial, declared: Method, fit: Fit) -> str:
+    if fit.status == "boundary" and not declared.models_missingness:
+        terms = trial.parameters().term
+        lacking = listing((terms[k] for k in np.flatnonzero(fit.diverging)), 4) or "some terms"
+        return (
+            f"has no estimate for {lacking}, which the observed responses do not determine. The other "
+            "estimates and the effects can be used."
+        )
     if fit.status == "boundary":
         culprits = _diverging(trial, fit, range(trial.sample.blocks.alpha_z.start, trial.alpha_y + 1))
         opening = (
@@ -139,7 +162,7 @@ def _ending(trial: Trial, declared: Method, fit: Fit) -> str:
             )
         return (
             f"{opening}, so none of that model is shown. The odds ratios are finite, but assume that some "
-            "subjects cannot go missing, or must. Read the sensitivity analysis, or use the method profile."
+            "subjects cannot go missing, or must. Read the sensitivity analysis, or use the method flexible."
         )
     if fit.status == "separation":
         culprits = _diverging(trial, fit, trial.slopes)
@@ -155,18 +178,19 @@ def _ending(trial: Trial, declared: Method, fit: Fit) -> str:
 
 def _warn_of_mode(trial: Trial, fit: Fit, mode: Fit, remarks: Remarks) -> None:
     gain = mode.loglik - fit.loglik
-    if gain < -LOGLIK_DROP_95:  # a likelihood-ratio test tells it from the reported one
+    if -2 * gain > normal_quantile(trial.sample.confidence) ** 2:  # a test tells it from the reported one
         return
     terms = trial.parameters().term
     alpha_y = (
         "on the boundary" if mode.status == "boundary" else f"at α_y = {mode.estimate[trial.alpha_y]:.3g}"
     )
+    positions = trial.slopes or range(trial.slopes.start)
+    more = "; and so on" if len(positions) > MOST_TERMS else ""
     estimates = "; ".join(
-        f"{terms[k]} {mode.estimate[k]:.3g} (reported {fit.estimate[k]:.3g})"
-        for k in trial.slopes or range(trial.slopes.start)
+        f"{terms[k]} {mode.estimate[k]:.3g} (reported {fit.estimate[k]:.3g})" for k in positions[:MOST_TERMS]
     )
     remarks.warning(
         f"EM's likelihood has another mode, {'better than' if gain > 0.01 else 'about as good as'} the "
-        f"reported one, {alpha_y}: log-likelihood {mode.loglik:.2f} against {fit.loglik:.2f}. "
-        f"Its estimates (log odds): {estimates}. The method profile allows for both modes."
+        f"reported one. It is {alpha_y}, with log-likelihood {mode.loglik:.2f} against {fit.loglik:.2f}. "
+        f"Its estimates (log odds): {estimates}{more}. The method flexible averages over α_y."
     )

@@ -5,34 +5,41 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from simstudy.estimators.catalogue import METHODS
+from simstudy.estimators.declaration import Options
 from simstudy.model.arrays import Bools, Floats, Ints
-from simstudy.model.sample import MISSING
+from simstudy.model.sample import MISSING, NO_EVENT
 from simstudy.trial.data import Trial
+
+REASON_COLUMNS = ["arm", "reason", "strategy", "delta", "subjects", "missing"]
 
 
 @dataclass(frozen=True)
 class Group:
     """Some of a trial's subjects."""
 
-    responses: Ints  # [subject, visit], with the analysed visit last
-    scores: Floats  # [level]
+    y: Ints  # [subject] at the analysed visit
+    levels: int  # of that visit
+    responses: Ints  # [subject, visit], with the analysed visit last, on a scale that may have more levels
+    scores: Floats  # [level] of that scale
 
     def __len__(self) -> int:
         return len(self.responses)
 
     def where(self, kept: Bools) -> Group:
-        return Group(self.responses[kept], self.scores)
+        return Group(self.y[kept], self.levels, self.responses[kept], self.scores)
 
     @property
     def completed(self) -> Bools:
         """[subject] whether there is a response at the analysed visit."""
-        return self.responses[:, -1] != MISSING
+        return self.y != MISSING
 
     @property
     def level_counts(self) -> Ints:
         """[level] at the analysed visit."""
-        return np.bincount(self.responses[self.completed, -1], minlength=len(self.scores))
+        return np.bincount(self.y[self.completed], minlength=self.levels)
 
     @property
     def observed(self) -> Ints:
@@ -54,8 +61,28 @@ class Group:
 def by_arm(trial: Trial) -> list[Group]:
     """Everybody is one group if the treatment is not known."""
     sample = trial.sample
-    responses = sample.y[:, None] if sample.earlier is None else np.c_[sample.earlier, sample.y]
-    everybody = Group(responses, trial.scale.scores)
+    everybody = Group(sample.y, sample.levels, trial.responses, trial.visit_scores)
     if sample.arms is None:
         return [everybody]
     return [everybody.where(sample.arms.assigned == arm) for arm in range(len(sample.arms.names))]
+
+
+def by_reason(trial: Trial, method: str, options: Options) -> pd.DataFrame | None:
+    """The subjects of each arm and reason, and how the method treats them. None if no reasons are given.
+
+    The reason is None for the subjects without one, and the strategy for a method that ignores reasons.
+    """
+    sample, handling = trial.sample, METHODS[method].event_handling
+    if sample.events is None:
+        return None
+    arms = sample.arms.names if sample.arms else ("all",)
+    assigned = sample.arms.assigned if sample.arms else np.zeros(trial.n, int)
+    rows = []
+    for code, reason in [*enumerate(sample.events.names), (NO_EVENT, None)]:
+        if (has_reason := sample.events.reason == code).any():
+            strategy, delta = handling(options, reason) if handling else (None, 0.0)
+            for position, arm in enumerate(arms):
+                responses = sample.y[has_reason & (assigned == position)]
+                rows.append((arm, reason, strategy, delta, len(responses), int((responses == MISSING).sum())))
+    frame = pd.DataFrame(rows, columns=REASON_COLUMNS, dtype=object)
+    return frame.astype({"delta": float, "subjects": int, "missing": int})

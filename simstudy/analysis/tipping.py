@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis import subjects
-from simstudy.analysis.effects import contrasts, effect_names, required_arms
-from simstudy.analysis.estimates import MANY_SLOPES
-from simstudy.analysis.fitting import COMPLETERS, Fitted
+from simstudy.analysis.effects import ODDS_RATIO, contrasts, effect_names, required_arms
+from simstudy.analysis.fitting import COMPLETERS, Fitted, in_model_order, rests_on_completers
+from simstudy.analysis.hypothesis import Hypothesis
 from simstudy.errors import DataError, SettingsError
-from simstudy.estimators import methods, mi_ordinal
+from simstudy.estimators import methods
+from simstudy.estimators.catalogue import METHODS
+from simstudy.estimators.declaration import Cell, Method, Options
 from simstudy.inference import tipping
-from simstudy.inference.effects import EFFECTS, effect_terms, marginal_effects
+from simstudy.inference.effects import effect_terms, marginal_effects
 from simstudy.inference.modes import is_large
 from simstudy.inference.sensitivity import checked_grid
 from simstudy.inference.tipping import Cells
@@ -27,7 +30,7 @@ from simstudy.trial.data import Trial
 
 MAX_VALUES = 101  # on each axis
 DELTAS = (-4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4)  # few, since a cell fits every imputation
-ODDS_RATIO = "odds_ratio"
+MANY_SLOPES = 20  # with more, the default grids are thinned
 
 
 class Estimand(NamedTuple):
@@ -39,38 +42,55 @@ class Estimand(NamedTuple):
     estimate: Floats
     lower: Floats
     upper: Floats
-    null: float
+    null: float  # no effect, or the margin
+    required_side: int = 0  # of a margin, on which an interval shows non-inferiority
+
+    @property
+    def is_margin(self) -> bool:
+        return self.required_side != 0
 
     @property
     def side(self) -> Floats:
-        """On which side of the null the interval lies: −1, 0 (neither) or 1; NaN where the fit failed."""
-        return np.where(
-            np.isnan(self.lower), np.nan, 1.0 * (self.lower > self.null) - (self.upper < self.null)
-        )
+        """On which side of the null the interval lies: −1, 0 (neither) or 1; NaN where the fit failed.
+
+        An interval that is wholly beyond a margin counts as 0, since it does not show non-inferiority either.
+        """
+        side = 1.0 * (self.lower > self.null) - (self.upper < self.null)
+        return np.where(np.isnan(self.lower), np.nan, np.where(side * self.required_side < 0, 0.0, side))
 
 
-def estimands(trial: Trial, cells: Cells) -> list[Estimand]:
-    """The odds ratios, and then the effects. The win odds are left out: they tip with the win probability."""
-    found, coefficients = [], cells.coefficients
-    for k, multiple, arm in contrasts(trial):
-        estimate, _, lower, upper, _ = (multiple * column[..., k] for column in coefficients)
-        lower, upper = np.sort([lower, upper], axis=0)
-        found.append(Estimand(ODDS_RATIO, arm, k, estimate, lower, upper, null=0.0))
+def estimands(trial: Trial, cells: Cells, hypothesis: Hypothesis | None = None) -> list[Estimand]:
+    """The odds ratios, and then the effects. The win odds tip with the win probability, and are left out."""
+    asked = hypothesis or Hypothesis(trial, ODDS_RATIO, None, None)
+
+    def estimand(effect: str, arm: int | None, position: int | None, columns: Iterable[Floats]) -> Estimand:
+        estimate, _, *limits, _ = columns
+        lower, upper = np.sort(limits, axis=0)
+        null = (asked.null(effect), asked.required_side(effect))
+        return Estimand(effect, arm, position, estimate, lower, upper, *null)
+
+    found = [
+        estimand(ODDS_RATIO, arm, k, (multiple * column[..., k] for column in cells.coefficients))
+        for k, multiple, arm in contrasts(trial)
+    ]
     for e, (name, arm) in enumerate(effect_terms(len(required_arms(trial).names), trial.scale)):
-        if name != "win_odds":
-            estimate, _, lower, upper, _ = (column[..., e] for column in cells.effects)
-            found.append(Estimand(name, arm, None, estimate, lower, upper, EFFECTS[name].null))
+        if name != "win_odds" or name == asked.target:
+            found.append(estimand(name, arm, None, (column[..., e] for column in cells.effects)))
     return found
 
 
 @dataclass(frozen=True)
 class TippingMap:
-    trial: Trial
+    hypothesis: Hypothesis
     parameter: str  # "alpha" or "delta"
     grid: Floats  # increasing
     cells: Cells  # [value in the reference arm, value in the others]
     origin: Cells  # one cell with both at 0, whether or not the grid has it
     origin_is_mar: bool = True
+
+    @property
+    def trial(self) -> Trial:
+        return self.hypothesis.trial
 
     @property
     def failed(self) -> Bools:
@@ -82,7 +102,8 @@ class TippingMap:
 
     def estimands(self) -> list[tuple[Estimand, float]]:
         """Each with the side of its interval at the origin."""
-        pairs = zip(estimands(self.trial, self.cells), estimands(self.trial, self.origin), strict=True)
+        both = (estimands(self.trial, cells, self.hypothesis) for cells in (self.cells, self.origin))
+        pairs = zip(*both, strict=True)
         return [(estimand, at_origin.side.item()) for estimand, at_origin in pairs]
 
     def nearest(self, estimand: Estimand, at_origin: float) -> tuple[int, int] | None:
@@ -124,8 +145,9 @@ class TippingMap:
         )
 
 
-def alpha_map(trial: Trial, grid: Any = None) -> TippingMap:
+def alpha_map(hypothesis: Hypothesis, grid: Any = None) -> TippingMap:
     """One α_y is fixed in the reference arm and another in the others. It needs no estimate of α_y."""
+    trial = hypothesis.trial
 
     def cells(values: Floats) -> Cells:
         return _identified(trial, tipping.tipping_map(trial.sample, trial.scale, values, values))
@@ -133,22 +155,34 @@ def alpha_map(trial: Trial, grid: Any = None) -> TippingMap:
     # On a longer scale, a step per level means more.
     step = min(0.5, 2.0 ** math.floor(math.log2(2 / (len(trial.levels) - 1))))
     values = _grid(trial, grid, np.linspace(-8 * step, 8 * step, 17))
-    return TippingMap(trial, "alpha", values, cells(values), cells(np.zeros(1)))
+    return TippingMap(hypothesis, "alpha", values, cells(values), cells(np.zeros(1)))
 
 
-def delta_map(trial: Trial, fitted: Fitted, grid: Any = None) -> TippingMap:
+def delta_map(hypothesis: Hypothesis, method: str, fitted: Fitted, grid: Any = None) -> TippingMap:
     """A cell is the fit with those deltas in place of its own, and with the same seed."""
-    imputations, strategy = fitted.options["imputations"], fitted.options["strategy"]
+    trial, declared = hypothesis.trial, METHODS[method]
+    options = in_model_order(trial, method, fitted.options)
 
     def cells(values: Floats) -> Cells:
+        assert declared.delta_map is not None
         deltas = list(values if trial.direction == "higher" else -values)
-        rng = np.random.default_rng(fitted.seed)
-        found = mi_ordinal.tipping_map(trial.sample, rng, deltas, deltas, imputations, strategy)
-        rows = [tipping.stacked([_pooled(trial, next(found)) for _ in deltas]) for _ in deltas]
-        return _identified(trial, tipping.stacked(rows))
+        found = declared.delta_map(trial.sample, np.random.default_rng(fitted.seed), options, deltas, deltas)
+        rows = tipping.stacked(
+            [tipping.stacked([_pooled(trial, next(found)) for _ in deltas]) for _ in deltas]
+        )
+        return _identified(trial, rows) if rests_on_completers(declared) else rows
 
     values = _grid(trial, grid, np.array(DELTAS))
-    return TippingMap(trial, "delta", values, cells(values), cells(np.zeros(1)), strategy == "mar")
+    at_random = _is_at_random(trial, declared, fitted.options)
+    return TippingMap(hypothesis, "delta", values, cells(values), cells(np.zeros(1)), at_random)
+
+
+def _is_at_random(trial: Trial, declared: Method, options: Options) -> bool:
+    """Whether, apart from the arms' deltas, the method treats every reason as it does by default."""
+    handling, reasons = declared.event_handling, trial.sample.events.names if trial.sample.events else ()
+    return handling is None or all(
+        handling(options, reason) == handling(declared.defaults, reason) for reason in (None, *reasons)
+    )
 
 
 def extreme_cases(trial: Trial) -> Cells:
@@ -156,7 +190,6 @@ def extreme_cases(trial: Trial) -> Cells:
 
 
 def _grid(trial: Trial, given: Any, default: Floats) -> Floats:
-    required_arms(trial, "A tipping map")
     if not trial.n_missing:
         raise DataError("No response is missing, so there is nothing for a tipping map to vary.")
     if given is None:
@@ -167,10 +200,13 @@ def _grid(trial: Trial, given: Any, default: Floats) -> Floats:
     return values
 
 
-def _pooled(trial: Trial, cell: mi_ordinal.Cell) -> Cells:
+def _pooled(trial: Trial, cell: Cell) -> Cells:
     components = cell.fits.components
     assert components is not None
-    found = components.coefficients(), marginal_effects(trial.checked, components, trial.scale)
+    found = (
+        components.coefficients(trial.sample.confidence),
+        marginal_effects(trial.checked, components, trial.scale),
+    )
     coefficients, effects = (Estimates._make(column[0] for column in each) for each in found)
     means = cell.imputed_shares @ trial.scale.scores
     return Cells(cell.fits.status[0], cell.fits.loglik[0], coefficients, effects, means)

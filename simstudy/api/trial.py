@@ -8,11 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.fitting import run_method
-from simstudy.analysis.settings import checked_options
+from simstudy.analysis import proportional_odds
+from simstudy.analysis.fitting import COMPLETERS, run_method
+from simstudy.analysis.results import Result
+from simstudy.analysis.settings import SETTINGS, Settings
+from simstudy.analysis.tasks import checked_options, read_trial, task_for
 from simstudy.api.trial_fit import TrialFit
-from simstudy.trial.data import prepare_trial
-from simstudy.trial.defaults import IMPUTATIONS, SEED
+from simstudy.estimators.catalogue import METHODS
+from simstudy.remarks import Remarks
 
 
 def fit(
@@ -23,11 +26,15 @@ def fit(
     *,
     options: Mapping[str, Any] | None = None,
     levels: str | Sequence[Any] | None = None,
-    direction: str = "higher",
+    direction: str = Settings.direction,
     na: Any = None,
     treatment: str | None = None,
     reference: Any = None,
     responder: str | None = None,
+    confidence: float = Settings.confidence,
+    better: str | None = None,
+    target: str | None = None,
+    margin: float | None = None,
     id: str | None = None,
     visit: str | None = None,
     at: Any = None,
@@ -36,10 +43,14 @@ def fit(
     earlier: str | Sequence[Any] | None = None,
     weights: str | None = None,
     fill_covariates: bool = False,
+    absorbing: Any = None,
+    reason: str | None = None,
+    event_visit: str | None = None,
     other_modes: bool = True,
-    imputations: int = IMPUTATIONS,
-    seed: int = SEED,
+    imputations: int = Settings.imputations,
+    seed: int = Settings.seed,
     sheet: str | None = None,
+    subjects_sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> TrialFit:
@@ -51,17 +62,17 @@ def fit(
         Such as ``"severity ~ C(arm, Treatment('placebo')) + log(weight)"``. Its terms are evaluated as
         Python.
     data : pandas.DataFrame or path
-        A data frame, or a CSV, Excel, Parquet, SAS, Stata or SPSS file.
+        A data frame, or a CSV, Excel, Parquet, SAS, Stata, SPSS or Dataset-JSON file.
     missing : str or list of str, optional
         The covariates of the missingness model; by default the outcome's, and ``"1"`` for none. The response
         is always added. Imputation uses the covariates of both models.
     method : str, default "em"
-        ``"profile"``, ``"bayes"``, ``"em"``, ``"firth"``, ``"cc"``, ``"mi"``, ``"mi_ordinal"`` or
-        ``"mi_forest"``. Where missingness may depend on the response, `profile`'s intervals are the ones to
-        report.
+        ``"adjusted"``, ``"flexible"``, ``"mi_ordinal"``, ``"em"``, ``"profile"``, ``"bayes"``, ``"firth"``,
+        ``"cc"``, ``"mi"`` or ``"mi_forest"``. Only the effects of the first three hold without proportional
+        odds. `em` is the paper's estimator.
     options : dict, optional
-        The method's own, such as ``{"prior_sd": 3}`` for `bayes`, or ``{"delta": {"drug": 1}}`` for
-        `mi_ordinal`.
+        The method's own, such as ``{"gamma": 2}`` or ``{"delta": {"drug": 1}}`` for `adjusted`, or
+        ``{"strategy": {"Adverse Event": "jump_to_reference"}}`` for `mi_ordinal`.
     levels : list, optional
         The response's levels from lowest to highest. They are needed when they are text.
     direction : {"higher", "lower"}, default "higher"
@@ -76,6 +87,16 @@ def fit(
         two numbers.
     responder : str, optional
         Who counts as a responder, such as ``"<=1"``, with a level as the data spell it.
+    confidence : float, default 0.95
+        The level of every interval, tipping point and conclusion.
+    better : {"higher", "lower"}, optional
+        Which end of the scale is good. It changes the words, and says where the strategy ``"worst"`` is.
+    target : str, optional
+        The effect that the conclusion is about: ``"odds_ratio"``, which is the default, or one of those of
+        `TrialFit.effects`.
+    margin : float, optional
+        For non-inferiority, the target's value that the interval must exclude, such as 1.25. Its side of no
+        effect is the unfavourable one.
     id, visit : str, optional
         For long data: the columns of the subject and of the visit.
     at : optional
@@ -91,13 +112,19 @@ def fit(
     fill_covariates : bool, default False
         Whether to keep subjects with a missing covariate, by filling in the mean or the commonest level over
         all arms.
+    absorbing : optional
+        A level that nobody leaves, such as death. It is carried forward before the fit.
+    reason : str, optional
+        The column of each subject's reason for leaving, or intercurrent event.
+    event_visit : str, optional
+        The column of the first visit that the event affects; by default the one after the last observed.
     other_modes : bool, default True
         Whether `em` looks for other modes of its likelihood, and warns of any that is as good.
     imputations : int, default 50
         For the methods that impute.
     seed : int, default 1
         Of the imputations.
-    sheet, encoding, decimal : str, optional
+    sheet, subjects_sheet, encoding, decimal : str, optional
         For a file that leaves its sheet, encoding or decimal mark in doubt.
 
     Returns
@@ -122,29 +149,24 @@ def fit(
     0  10 mg      0.35   0.19   0.46
     1   5 mg      0.42   0.26   0.53
     """
-    options = checked_options(method, options, imputations, seed)
-    trial = prepare_trial(
-        formula,
-        data,
-        missing=missing,
-        levels=levels,
-        direction=direction,
-        na=na,
-        treatment=treatment,
-        reference=reference,
-        responder=responder,
-        id=id,
-        visit=visit,
-        at=at,
-        subjects=subjects,
-        where=where,
-        earlier=earlier,
-        weights=weights,
-        fill_covariates=fill_covariates,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-    )
-    fitted = run_method(trial, method, options, seed, other_modes)
-    (trial.remarks + fitted.remarks).issue_warnings()
-    return TrialFit(trial, method, fitted)
+    given = {name: value for name, value in locals().items() if name in SETTINGS}
+    settings = Settings(**given, no_other_modes=not other_modes)
+    checked_options(method, options, settings)  # before a large file is read
+    trial = read_trial(settings)
+    result = Result.of(task_for(trial, method, options, settings), run_method)
+    _add_warnings(result)
+    (trial.remarks + result.fitted.remarks).issue_warnings()
+    return TrialFit(result)
+
+
+def _add_warnings(result: Result) -> None:
+    """What `analyze` says once for all its methods."""
+    trial, declared, remarks = result.trial, METHODS[result.method], result.fitted.remarks
+    if not trial.n_missing and declared.effects_assume_proportional_odds and result.method != COMPLETERS:
+        plain = "the plain proportional-odds fit" + (" with a bias correction" if declared.penalised else "")
+        remarks.warning(
+            f"No response is missing, so {declared.label} is {plain}, with no missingness model or "
+            "imputation."
+        )
+    if declared.models_missingness and result.fitted.usable:
+        proportional_odds.warn(trial, proportional_odds.check(trial, Remarks()), [result.method], remarks)

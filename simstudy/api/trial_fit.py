@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis import effects, estimates, proportional_odds, tipping
+from simstudy.analysis import effects, estimates, proportional_odds, robustness, subgroups, tipping
 from simstudy.analysis.fitting import JOINT, Fitted, run_method
 from simstudy.analysis.sensitivity import Sensitivity, analyse_sensitivity
-from simstudy.analysis.settings import takes_deltas
+from simstudy.analysis.results import Result
+from simstudy.analysis.settings import INTERVALS
+from simstudy.design.checks import brief
 from simstudy.errors import DataError, SettingsError
 from simstudy.estimators.catalogue import METHODS, TRIAL_METHODS
 from simstudy.estimators.declaration import Method
 from simstudy.model import probabilities
 from simstudy.model.sample import MISSING
 from simstudy.remarks import Remarks, listing
-from simstudy.report.trial import document, sections
-from simstudy.trial.data import Trial
-from simstudy.trial.defaults import INTERVALS
+from simstudy.report import document
+from simstudy.report.trial import sections
+from simstudy.trial.subgroups import subgroups as split_by
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,11 +45,13 @@ class TrialFit:
     method : str
         The method's name.
     status : str
-        How the fit ended: ``"ok"``; ``"boundary"``, where only the outcome model has estimates; or
-        ``"separation"``, ``"singular"``, ``"empty_level"`` or ``"not_converged"``, where nothing has.
+        How the fit ended: ``"ok"``; ``"boundary"``, where the missingness model has no estimates or, for
+        `adjusted` and `flexible`, some covariate has none; or ``"separation"``, ``"singular"``,
+        ``"empty_level"`` or ``"not_converged"``, where nothing has.
     loglik : float
         Of the completers' responses for `cc`. For the methods that model the missingness it is of all that
-        was observed, and for `bayes` at the posterior mean of α_y. NaN after imputation or a failure.
+        was observed, and for `bayes` at the posterior mean of α_y. NaN for the other methods, and after a
+        failure.
     iterations : int
         The solver's steps.
     largest_gradient : float
@@ -67,8 +71,9 @@ class TrialFit:
     ('ok', 960, 130, True)
     """
 
-    def __init__(self, trial: Trial, method: str, fitted: Fitted, em: Fitted | None = None) -> None:
-        self._trial, self._fitted, self._fit = trial, fitted, fitted.fit
+    def __init__(self, result: Result, em: Fitted | None = None) -> None:
+        trial, method, fitted = result.trial, result.method, result.fitted
+        self._result, self._trial, self._fitted, self._fit = result, trial, fitted, fitted.fit
         self._known_em = em or (fitted if method == JOINT else None)
         self.method = method
         self.status = fitted.fit.status
@@ -122,7 +127,7 @@ class TrialFit:
         [-1481.5, -1481.7]
         """
         modes = (replace(self._fitted, fit=mode, remarks=Remarks(), modes=()) for mode in self._fitted.modes)
-        return [TrialFit(self._trial, self.method, mode, self._fitted) for mode in modes]
+        return [TrialFit(Result.with_fit(self._result, mode), self._fitted) for mode in modes]
 
     def tidy(self, intervals: str | None = None) -> pd.DataFrame:
         """The estimates, on the log-odds scale.
@@ -131,14 +136,15 @@ class TrialFit:
         ----------
         intervals : {"wald", "profile"}, optional
             By default the intervals and p-values are the method's own: the likelihood ratio's for `profile`,
-            the posterior's for `bayes`, and Wald's otherwise. ``"profile"`` gives the slopes of `cc` and
-            `em` profile-likelihood intervals, and leaves their p-values Wald's.
+            the posterior's for `bayes` and `flexible`, the bounds' for `adjusted` with a `gamma`, and Wald's
+            otherwise. ``"profile"`` gives the slopes of `cc` and `em` profile-likelihood intervals, and
+            leaves their p-values Wald's.
 
         Returns
         -------
         pandas.DataFrame
             `model, term, estimate, se, p, lower, upper`, with a row per parameter. The limits are those of
-            the 95% interval, and a profile interval's may be infinite. Of the missingness model, `bayes`
+            the confidence interval, and a profile interval's may be infinite. Of the missingness model, `bayes`
             reports α_y only.
 
         Examples
@@ -178,10 +184,10 @@ class TrialFit:
         Odds ratios for a higher score
         ...
         """
-        trial, remarks = self._trial, self._trial.remarks + self._fitted.remarks
+        remarks = self._trial.remarks + self._fitted.remarks
         frame = self._estimates(intervals, remarks)
         test = self.mar_test() if METHODS[self.method].models_missingness else None
-        parts = sections.summary(trial, self.method, self._fitted, frame, test, remarks)
+        parts = sections.summary(self._result, frame, test, remarks)
         return _Text(document.as_text(parts, width=100))
 
     def effects(self) -> pd.DataFrame:
@@ -192,7 +198,7 @@ class TrialFit:
         Returns
         -------
         pandas.DataFrame
-            `effect, arm, estimate, se, p, lower, upper`, with the method's own 95% intervals. The effects
+            `effect, arm, estimate, se, p, lower, upper`, with the method's own intervals. The effects
             are `win_probability` and `win_odds`, for a response in the fit's `direction`; `risk_difference`,
             of the responders' share, if `responder` was given; and `mean_difference`, of the levels' own
             values. Each p tests that the arms do not differ.
@@ -205,7 +211,7 @@ class TrialFit:
         >>> fit.effects().query("arm == '10 mg'").set_index("effect").estimate.round(2).to_dict()
         {'win_probability': 0.31, 'win_odds': 0.46, 'risk_difference': 0.3, 'mean_difference': -0.73}
         """
-        return effects.effects_frame(self._trial, self._fit)
+        return self._result.effects.copy()
 
     def arm_probabilities(self) -> pd.DataFrame:
         """Each level's probability, had all subjects been in one arm. It needs `treatment`.
@@ -222,10 +228,77 @@ class TrialFit:
         >>> fit.arm_probabilities().query("arm == 'placebo'").probability.round(2).tolist()
         [0.07, 0.21, 0.33, 0.32, 0.08]
         """
-        return effects.probabilities_frame(self._trial, self._fit)
+        return self._result.probabilities.copy()
+
+    def robustness(self) -> pd.DataFrame:
+        """How far from missing at random the data may be before a conclusion is lost. It needs `treatment`.
+
+        Among subjects alike in arm and covariates, the odds of being missing may differ by a factor Γ between
+        any two levels. The conclusions are those of `adjusted`, whatever this fit's method, and there is a
+        warning if they are not this fit's too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `effect, arm, gamma`, for `odds_ratio` and the marginal effects. `gamma` is the largest Γ at which
+            the interval excludes no effect, or for the target the `margin`. It is 1 where the interval does
+            not do so to begin with, and infinite where no Γ overturns the conclusion.
+
+        Examples
+        --------
+        >>> import simstudy
+        >>> settings = {"treatment": "arm", "reference": "placebo"}
+        >>> fit = simstudy.fit("score ~ arm + age", simstudy.synthetic_trial(), method="adjusted", **settings)
+        >>> fit.robustness().query("effect == 'odds_ratio'").round(1)
+               effect    arm  gamma
+        0  odds_ratio  10 mg    7.5
+        1  odds_ratio   5 mg    2.2
+        """
+        remarks = Remarks()
+        frame = robustness.frame(self._result, remarks)
+        remarks.issue_warnings()
+        return frame
+
+    def subgroups(self, columns: str | Sequence[str]) -> pd.DataFrame:
+        """The effects within each level of a column, each fitted apart by this method. It needs `treatment`.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            Columns with one value for each subject. They need not be in the formula.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `subgroup, level, arm, n, effect, estimate, lower, upper, p_interaction`, for `odds_ratio`, on its
+            own scale, and the marginal effects. `n` counts the level's subjects in all arms, and
+            `p_interaction` is that of Cochran's Q. A level that is too small to fit has NaN, and a warning.
+
+        Examples
+        --------
+        >>> import simstudy
+        >>> settings = {"treatment": "arm", "reference": "placebo"}
+        >>> fit = simstudy.fit("score ~ arm + age", simstudy.synthetic_trial(), method="adjusted", **settings)
+        >>> found = fit.subgroups("sex").query("effect == 'odds_ratio' and arm == '10 mg'")
+        >>> found[["level", "n", "estimate", "p_interaction"]].round(2)
+            level    n  estimate  p_interaction
+        0  female  317      0.26           0.75
+        8    male  643      0.29           0.75
+        """
+        effects.required_arms(self._trial, "A subgroup analysis")
+        names = list(columns) if isinstance(columns, list | tuple) else [columns]
+        if not names or not all(isinstance(name, str) for name in names):
+            raise SettingsError(f"subgroups needs a column's name, or a list of them, not {brief(columns)}.")
+        remarks = Remarks()
+        frame = subgroups.fit(self._result, [split_by(self._trial, name) for name in names], remarks)
+        remarks.issue_warnings()
+        return frame[subgroups.COLUMNS]
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
-        """Each level's probability, given the covariates.
+        """Each level's probability, given the covariates, by the fitted proportional-odds model.
+
+        The `arm_probabilities` of `adjusted`, `flexible` and `mi_ordinal` do not rest on that model, so they
+        are not the averages of these.
 
         Parameters
         ----------
@@ -373,8 +446,8 @@ class TrialFit:
     def tipping_map(self, grid: Sequence[float] | None = None) -> pd.DataFrame:
         """The analysis with one α_y fixed in the reference arm, and another in the other arms.
 
-        It needs `treatment`, and works whether or not α_y can be estimated. For `mi_ordinal` the map is over
-        its deltas instead.
+        It needs `treatment`, and works whether or not α_y can be estimated. For `adjusted` and
+        `mi_ordinal` the map is over their deltas instead.
 
         Parameters
         ----------
@@ -387,7 +460,7 @@ class TrialFit:
         pandas.DataFrame
             `alpha_reference, alpha_treated, term, estimate, se, p, lower, upper, loglik`, for the outcome
             model's terms and the effects; then the cell's `status`, and the mean response that it implies
-            for the missing subjects, as `missing_mean_reference` and `missing_mean_treated`. For `mi_ordinal`
+            for the missing subjects, as `missing_mean_reference` and `missing_mean_treated`. Over deltas,
             the first two are `delta_reference` and `delta_treated`.
 
         Examples
@@ -406,7 +479,7 @@ class TrialFit:
         return self._tipping_map(grid).frame()
 
     def plot_tipping_map(self, grid: Sequence[float] | None = None) -> Figure:
-        """Draw `tipping_map` as heat maps, with the boundary of significance.
+        """Draw `tipping_map` as heat maps, with the boundary of significance, or of non-inferiority.
 
         Parameters
         ----------
@@ -466,7 +539,7 @@ class TrialFit:
         if intervals not in (None, *INTERVALS):
             raise SettingsError(f"intervals must be 'wald' or 'profile', not {intervals!r}.")
         if intervals == "wald":
-            self._needs("A Wald interval", lambda method: not method.uses_path)
+            self._needs_wald_intervals()
         if intervals == "profile" and declared.name != intervals:
             self._needs("A profile interval", lambda method: method.maximises_likelihood)
         return estimates.estimates(self._trial, self.method, self._fitted, intervals == "profile", remarks)
@@ -487,13 +560,23 @@ class TrialFit:
         return analyse_sensitivity(self._trial, self._em)
 
     def _tipping_map(self, grid: Any) -> tipping.TippingMap:
-        if takes_deltas(self._fitted.options):
-            return tipping.delta_map(self._trial, self._fitted, grid)
-        return tipping.alpha_map(self._trial, grid)
+        effects.required_arms(self._trial, "A tipping map")
+        hypothesis = self._result.hypothesis
+        assert hypothesis is not None
+        if METHODS[self.method].delta_map:
+            return tipping.delta_map(hypothesis, self.method, self._fitted, grid)
+        return tipping.alpha_map(hypothesis, grid)
 
     def _by_level(self, values: Any, index: pd.Index) -> pd.DataFrame:
         levels = pd.Index(self.levels, name=self._trial.response, tupleize_cols=False)
         return pd.DataFrame(values, index, levels)
+
+    def _needs_wald_intervals(self) -> None:
+        if others := set(self._result.estimates.interval) - {"wald"}:
+            raise SettingsError(
+                f"A Wald interval needs a fit such as one by cc or em; this is {METHODS[self.method].label}, "
+                f"whose intervals are of the kind {others.pop()}."
+            )
 
     def _needs_missingness_model(self, what: str) -> None:
         self._needs(what, lambda method: method.models_missingness)

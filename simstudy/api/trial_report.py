@@ -1,80 +1,109 @@
-"""What `analyze` does with an analysis: print its tables, check it by simulation, and write its folder."""
+"""What `analyze` does: check and read everything, fit, print the finding, and write the folder."""
 
 from __future__ import annotations
 
-import shutil
-import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from simstudy.analysis.analysis import Analysis
+from simstudy.analysis import tasks
+from simstudy.analysis.analysis import Analysis, analyse
+from simstudy.analysis.plan import Plan
+from simstudy.analysis.settings import Settings
+from simstudy.api.trial_progress import Progress
 from simstudy.engine.pool import ReportPool
 from simstudy.engine.workers import Result, Workers
-from simstudy.report.trial import folder, sections
-from simstudy.report.trial.document import Document, Section, Text, as_text
+from simstudy.errors import DataError, SimstudyError, SimstudyWarning
+from simstudy.files import make_folder, staging_name, write_text
+from simstudy.report import terminal
+from simstudy.report.trial import folder, screen, sections, targets
 
 WORKERS_IMPORTS = 3.0  # the further seconds to repay, since the workers need pandas and formulaic too
 
 
-def publish(
-    analysis: Analysis,
-    out: Path,
-    inputs: Sequence[Path],
-    command: str,
-    word: bool,
-    check_reps: int | None,
-    pool: ReportPool,
-) -> None:
-    """The tables do not wait for the check or the figures, and the files are written whatever happens."""
-    shown = sections.results(analysis, out)
-    try:
-        _print(shown)
-        if check_reps:
-            _check(analysis, check_reps)
-            shown.insert(-1, sections.calibration(analysis))
-            print()
-            _print(shown[-2:-1])
-    finally:
-        title = f"Analysis of {analysis.trial.response} in {inputs[0].name}"
-        document = Document(title, [*shown, sections.provenance(command, inputs)])
-        folder.write(analysis, document, out, inputs, word, pool)
+def run(asked: Settings | Plan, command: str, pool: ReportPool) -> None:
+    """The finding is printed before the files are written, so that a full disk does not lose it."""
+    with Progress() as progress:
+        progress.step("reading the data")
+        work = tasks.planned_tasks(asked) if isinstance(asked, Plan) else tasks.asked_tasks(asked)
+        settings, inputs = work.main[0].settings, work.files
+        out = settings.out or Path(f"{(work.plan.path if work.plan else inputs[0]).stem}_analysis")
+        kept = [*inputs, work.plan.path] if work.plan else inputs
+        targets.check_targets(out, targets.expected(work), settings.write_scenario, kept)
+        for needed in [out, settings.write_scenario.parent] if settings.write_scenario else [out]:
+            make_folder(needed)
+
+        analysis = analyse(work, progress.step)
+        refusal = None
+        try:
+            if settings.simulated_trials:
+                _check(analysis, progress)
+        except SimstudyError as error:  # the analysis stands without its check
+            refusal = error
+        finally:
+            _print(analysis, progress)
+
+        progress.step("writing the report")
+        staging = staging_name(out)
+        document = sections.document(analysis, staging, command, inputs)
+        progress.may_exit = False
+        folder.write(analysis, document, staging, kept, pool)
+
+    word = f" and {out / targets.WORD}" if settings.word else ""
+    print(f"\nThe report is {out / targets.PAGE}{word}; the estimates and figures are beside it.", flush=True)
+    if refusal:
+        raise refusal
+    if not any(result.fitted.usable for result in (*analysis.results, *analysis.further)):
+        raise DataError("No method gave estimates; the warnings above say why.")
+    if settings.write_scenario:
+        _write_scenario(analysis, settings.write_scenario, inputs[0].name)
 
 
-def _print(shown: Sequence[Section]) -> None:
-    """Without the warnings, which go to standard error."""
-    parts = [part for section in shown for part in section.parts]
-    parts = [part for part in parts if not (isinstance(part, Text) and part.style == "warning")]
-    # A table cut into parts is hard to read back from a log, so only a terminal's width is obeyed.
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 120
-    print(as_text(parts, max(width, 60)), flush=True)
+def _print(analysis: Analysis, progress: Progress) -> None:
+    progress.step("preparing the tables")
+    shown = screen.text(analysis, analysis.settings.full, terminal.terminal_width())
+    progress.step(None)
+    print(shown.out, flush=True)
+    for text in shown.warnings:
+        warnings.warn(text, SimstudyWarning, stacklevel=2)
 
 
-def _check(analysis: Analysis, reps: int) -> None:
+def _write_scenario(analysis: Analysis, path: Path, source: str) -> None:
+    from simstudy.report.trial.scenario import scenario_text, simulation_command
+
+    write_text(path, scenario_text(analysis, source))
+    print(f"Wrote the scenario {path}. To simulate trials like this one:\n  {simulation_command(path)}")
+
+
+def _check(analysis: Analysis, progress: Progress) -> None:
     from threadpoolctl import threadpool_limits
 
     from simstudy.analysis import calibration
 
-    trial, options = analysis.trial, {method: fitted.options for method, fitted in analysis.fitted.items()}
-    truths = calibration.truths(trial)
+    progress.step("fitting the models that --check draws from")
+    progress.may_exit = False  # the finding is still to be printed
     with Workers(None) as workers, threadpool_limits(1):  # the matrices are too small for threads
-        analysis.calibration = calibration.check(
-            trial, options, truths, reps, analysis.em.seed, partial(_shared, workers)
-        )
+        analysis.calibration = calibration.check(analysis, partial(_shared, workers, progress))
+    progress.may_exit = True
 
 
-def _shared(workers: Workers, function: Callable[[Any], Result], batches: Sequence[Any]) -> Iterator[Result]:
+def _load_calibration() -> None:
+    import_module("simstudy.analysis.calibration")
+
+
+def _shared(
+    workers: Workers, progress: Progress, function: Callable[[Any], Result], batches: Sequence[Any]
+) -> Iterator[Result]:
     """The first batch runs here, and its time tells whether workers repay their start."""
-    from tqdm import tqdm
-
-    with tqdm(desc="Checking", total=len(batches), unit=" batches", disable=None, leave=False) as bar:
-        started, rest = time.perf_counter(), batches[1:]
-        yield function(batches[0])
-        bar.update()
-        if workers.worth_using((time.perf_counter() - started) * len(rest) - WORKERS_IMPORTS):
-            workers.start(int)
-        for result in workers.map(function, rest) if workers.started else map(function, rest):
-            bar.update()
-            yield result
+    progress.step(f"simulating, with 0 of {len(batches)} batches done")
+    started, rest = time.perf_counter(), batches[1:]
+    yield function(batches[0])
+    if workers.worth_using((time.perf_counter() - started) * len(rest) - WORKERS_IMPORTS):
+        workers.start(_load_calibration)
+    for done, result in enumerate(workers.map(function, rest) if workers.started else map(function, rest), 2):
+        progress.step(f"simulating, with {done} of {len(batches)} batches done")
+        yield result

@@ -48,3 +48,12 @@ def same_fit():
         np.testing.assert_allclose(one.tidy()[numbers], other.tidy()[numbers], rtol=tolerance, atol=tolerance)
 
     return check
+
+
+@pytest.fixture
+def spread():
+    """The arms differ in spread only, so the odds are far from proportional."""
+    rng = np.random.default_rng(1)
+    drug, x = np.arange(600) % 2, rng.normal(size=600)
+    y = np.digitize(x + (0.4 + 1.6 * drug) * rng.logistic(size=600), [-1.5, 0, 1.5]).astype(float)
+    return pd.DataFrame({"drug": drug, "x": x, "y": np.where(rng.random(600) < 0.25, np.nan, y)})

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from simstudy import DataError, SettingsError, SimstudyWarning, StoreError
-from simstudy.analyze import _options, main
+from simstudy.analysis import notation
+from simstudy.analyze import main
 from simstudy.estimators import methods
 from simstudy.report import canvas
 
@@ -40,9 +41,9 @@ def command(*arguments, cwd):
 
 
 def test_the_files_and_tables_are_those_of_fit(analyze, frame, fit, tmp_path, capsys):
-    written = analyze("--missing", "drug + site")
+    written = analyze("--missing", "drug + site", "--full")
     printed = capsys.readouterr().out
-    assert list(written.method.unique()) == ["profile", "cc", "em", "mi"]
+    assert list(written.method.unique()) == ["profile", "cc", "em", "mi", "adjusted", "flexible"]
     for method, rows in written.groupby("method"):
         table = fit(FORMULA, frame, missing="drug + site", method=method).tidy()
         pd.testing.assert_frame_equal(rows[list(table)].reset_index(drop=True), table)
@@ -85,13 +86,8 @@ def test_one_method_failing_does_not_hide_the_others(analyze, monkeypatch, tmp_p
         methods, "fit", lambda method, *rest, **more: 1 / 0 if method == "mi" else real(method, *rest, **more)
     )
     with pytest.warns(SimstudyWarning, match="MI gave no estimates: ZeroDivisionError"):
-        written = analyze()
-    assert written.groupby("method").status.first().to_dict() == {
-        "profile": "ok",
-        "cc": "ok",
-        "em": "ok",
-        "mi": "error",
-    }
+        written = analyze("--methods", "mi,cc", "--grid", "0")
+    assert written.groupby("method").status.first().to_dict() == {"cc": "ok", "mi": "error"}
     assert "MI gave no estimates" in page(tmp_path)
 
 
@@ -108,12 +104,8 @@ def test_when_every_method_fails_the_files_say_why_and_no_old_figure_stays(analy
 def test_nothing_missing_and_no_covariates(analyze, frame, tmp_path):
     assert set(analyze(data=frame.dropna()).model) == {"outcome"}
     assert pd.read_csv("out/sensitivity.csv").empty and "No response is missing" in page(tmp_path)
-    assert analyze(formula="y ~ 1").groupby("method").status.first().tolist() == [
-        "ok",
-        "singular",
-        "ok",
-        "singular",
-    ]
+    statuses = analyze(formula="y ~ 1").groupby("method").status.first()
+    assert statuses[statuses != "ok"].to_dict() == {"em": "singular", "profile": "singular"}
 
 
 def test_an_odds_ratio_too_large_to_hold_is_not_infinite(analyze, frame, capsys):
@@ -191,7 +183,7 @@ def test_bad_flags_are_refused_before_anything_is_written(analyze, tmp_path, arg
     ],
 )
 def test_the_ways_to_write_a_mapping(given):
-    assert _options(given, ["m"]) == {"m": {"delta": {"no": -1, "2.5 mg": 0.5}}}
+    assert notation.options(given, "--option") == {"m": {"delta": {"no": -1, "2.5 mg": 0.5}}}
 
 
 def test_the_command_analyses_the_example_without_hydra(tmp_path):

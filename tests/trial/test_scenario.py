@@ -12,6 +12,8 @@ import yaml
 import simstudy
 from simstudy import DataError, SimstudyWarning
 from simstudy.analysis.analysis import analyse
+from simstudy.analysis.settings import Settings
+from simstudy.analysis.tasks import asked_tasks
 from simstudy.design import draw as drawing
 from simstudy.design.library import read_scenario
 from simstudy.design.missing_rate import solved
@@ -23,8 +25,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")
 
 
 def write(path, formula, frame, methods=("em",), **options):
-    trial = prepare_trial(formula, frame, **options)
-    analysis = analyse(trial, methods, seed=1, imputations=2, other_modes=False, profile=False, grid=[0])
+    settings = Settings(
+        data=frame, formula=formula, methods=methods, no_other_modes=True, grid=[0], **options
+    )
+    analysis = analyse(asked_tasks(settings))
     path.write_text(scenario_text(analysis, "trial.csv"), encoding="utf-8")
     return analysis
 

@@ -10,7 +10,6 @@ from scipy import stats
 
 import simstudy
 from simstudy import SettingsError, SimstudyWarning
-from simstudy.analysis import estimates
 
 FORMULA = "y ~ drug + x"
 NUMBERS = ["estimate", "se", "p", "lower", "upper"]
@@ -35,7 +34,7 @@ def test_the_schizophrenia_trial(fit):
     assert [cell.estimate, cell.se] == pytest.approx([0.0148, 0.2217], abs=2e-4)
 
 
-def test_profile_has_the_likelihood_ratios_p_values(frame, fit, monkeypatch):
+def test_profile_has_the_likelihood_ratios_p_values(frame, fit):
     profile, em = (fit(FORMULA, frame, method=method) for method in ("profile", "em"))
     table, without = profile.tidy(), fit("y ~ x", frame, missing="drug + x")
     assert table.p[2] == pytest.approx(stats.chi2.sf(2 * (em.loglik - without.loglik), 1), rel=0.02)
@@ -45,8 +44,6 @@ def test_profile_has_the_likelihood_ratios_p_values(frame, fit, monkeypatch):
     np.testing.assert_allclose(table.loc[[2, 3, 7], ends], em.tidy("profile").loc[[2, 3, 7], ends], atol=0.01)
     assert table.se[2] == pytest.approx((table.upper[2] - table.lower[2]) / 3.92, rel=1e-4)
     assert f"{np.exp(table.upper[2]):.3f})" in profile.summary()
-    monkeypatch.setattr(estimates, "MANY_SLOPES", 1)
-    assert np.log(profile.tidy().p[2]) == pytest.approx(np.log(table.p[2]), rel=0.1)
     with pytest.raises(SettingsError, match="Wald interval needs"):
         profile.tidy("wald")
 
@@ -66,7 +63,7 @@ def test_bayes_follows_its_prior_and_reports_only_alpha_y_of_the_missingness(fra
     assert table.term.tolist() == ["intercept1", "intercept2", "drug", "x", "y"]
     assert table.estimate[4] == pytest.approx(1, abs=1e-3) and result.covariance.shape == (5, 5)
     np.testing.assert_allclose(table.estimate[:4], result.sensitivity([1]).estimate, atol=5e-3)
-    assert "at y 2 against 0, is normal with mean 2 and SD 0.001" in " ".join(result.summary().split())
+    assert "at y 2 against 0, a normal distribution with mean 2 and SD 0.001" in " ".join(result.summary().split())
 
 
 def test_the_test_of_missing_at_random_uses_the_highest_mode(draw, fit):
@@ -103,7 +100,7 @@ def test_what_needs_the_treatment_says_so(frame, fit):
     for ask in (result.effects, result.arm_probabilities, result.tipping_map):
         with pytest.raises(SettingsError, match="needs --treatment"):
             ask()
-    with pytest.raises(SettingsError, match="delta needs --treatment"):
+    with pytest.raises(SettingsError, match="delta needs the arms.*--treatment"):
         fit(FORMULA, frame, method="mi_ordinal", options={"delta": {1: 1}})
     with pytest.raises(SettingsError, match="options must be a dict"):
         fit(FORMULA, frame, method="bayes", options=[3])

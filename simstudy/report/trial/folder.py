@@ -1,4 +1,4 @@
-"""Write an analysis's folder."""
+"""Write an analysis's folder: all of the analysis or, after a fault or Ctrl-C, none of it."""
 
 from __future__ import annotations
 
@@ -7,41 +7,37 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.analysis import sensitivity
+from simstudy.analysis import sensitivity, subgroups
 from simstudy.analysis.analysis import Analysis
 from simstudy.engine.pool import ReportPool
-from simstudy.files import write_text
+from simstudy.files import move_in, staged, write_text
 from simstudy.inference.modes import is_large
 from simstudy.report import escape
+from simstudy.report.document import Document, as_html
 from simstudy.report.trial import targets
-from simstudy.report.trial.document import Document, as_html
 
 
 def write(
-    analysis: Analysis, document: Document, folder: Path, inputs: Sequence[Path], word: bool, pool: ReportPool
+    analysis: Analysis, document: Document, staging: Path, inputs: Sequence[Path], pool: ReportPool
 ) -> None:
-    """The tables come first, so that they are kept even if drawing is interrupted."""
-    frames, drawings = _frames(analysis), document.drawings
-    names = [*frames, "report.html", *([targets.WORD] if word else [])]
-    for each in drawings:
-        assert each.stem is not None
-        names += [each.stem.name + suffix for suffix in ((".png", ".pdf") if each.for_print else (".png",))]
-    targets.check_targets(folder, names, None, inputs)
-    targets.remove_earlier(folder, names, inputs)
+    """The document's figures are to go into `staging`, whose parent is the analysis's folder."""
+    drawings = document.drawings
+    with staged(staging):
+        for name, frame in _frames(analysis).items():
+            escape.write_csv(frame, staging / name)
+        if is_large(analysis.trial.sample):  # sending it to another process would cost more than the drawing
+            drawn = [each.draw() for each in drawings]
+        else:
+            drawn = pool.run([each.draw for each in drawings])
+        images = {each.title: image for each, image in zip(drawings, drawn, strict=True)}
+        write_text(staging / targets.PAGE, as_html(document, images))
+        if analysis.settings.word:
+            from simstudy.report.trial import word
 
-    for name, frame in frames.items():
-        escape.write_csv(frame, folder / name)
-    if is_large(analysis.trial.sample):  # sending it to another process would cost more than the drawing
-        images = {each.title: each.draw() for each in drawings}
-    else:
-        images = dict(
-            zip((each.title for each in drawings), pool.run([each.draw for each in drawings]), strict=True)
-        )
-    write_text(folder / "report.html", as_html(document, images))
-    if word:
-        from simstudy.report.trial import word as word_file
+            word.write(document, images, staging / targets.WORD)
 
-        word_file.write(document, images, folder / targets.WORD)
+        names = targets.writable(staging.parent, sorted(path.name for path in staging.iterdir()), inputs)
+        move_in(staging, names, targets.earlier_files(staging.parent, inputs))
 
 
 def _frames(analysis: Analysis) -> dict[str, pd.DataFrame]:
@@ -50,14 +46,24 @@ def _frames(analysis: Analysis) -> dict[str, pd.DataFrame]:
         "estimates.csv": analysis.estimates(),
         "sensitivity.csv": one_way.frame() if one_way else pd.DataFrame(columns=sensitivity.COLUMNS),
         "proportional_odds.csv": analysis.proportional_odds,
+        "robustness.csv": analysis.robustness,
     }
-    if analysis.effects:
+    if analysis.plan:
+        frames["analyses.csv"] = analysis.analyses()
+    if analysis.trial.treatment:
         frames["effects.csv"] = analysis.stacked(analysis.effects)
         frames["arm_probabilities.csv"] = analysis.stacked(analysis.probabilities)
+    if analysis.subgroups is not None:
+        frames["subgroups.csv"] = analysis.subgroups[subgroups.COLUMNS]
+    if analysis.calibration is not None:
+        frames["check.csv"] = _with_distinct_cases(analysis.calibration)
     if analysis.alpha_map:
         frames["tipping_map.csv"] = analysis.alpha_map.frame()
-    if analysis.delta_map:
-        frames["delta_map.csv"] = analysis.delta_map.frame()
-    if analysis.calibration is not None:
-        frames["check.csv"] = analysis.calibration
-    return frames
+    for method, tipping_map in analysis.delta_maps.items():
+        frames[f"{targets.map_stem(method)}.csv"] = tipping_map.frame()
+    return {name: frame for name, frame in frames.items() if frame is not None}
+
+
+def _with_distinct_cases(check: pd.DataFrame) -> pd.DataFrame:
+    """Programs look a case up by `alpha_y` alone, so a later case with the same value has it empty."""
+    return check.assign(alpha_y=check.alpha_y.mask(check.duplicated(["alpha_y", "method", "term"])))

@@ -1,0 +1,97 @@
+"""The treatment's effect within each level of a column, and the test of interaction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from simstudy.analysis import subjects
+from simstudy.analysis.effects import ODDS_RATIO, on_own_scale, required_arms
+from simstudy.analysis.results import Result
+from simstudy.analysis.tasks import Task
+from simstudy.inference.effects import effect_terms
+from simstudy.model.arrays import Floats
+from simstudy.remarks import Remarks, counted, listing
+from simstudy.trial.data import Trial
+from simstudy.trial.subgroups import Subgroup, Subgroups
+
+COLUMNS = ["subgroup", "level", "arm", "n", "effect", "estimate", "lower", "upper", "p_interaction"]
+TOO_SMALL = "too_small"
+# Observed responses in a level's smallest arm: the fewest to fit, and the fewest to trust the test.
+LEAST_RESPONSES, FEW_RESPONSES = 3, 10
+
+
+def fit(whole: Task, columns: Sequence[Subgroups], remarks: Remarks) -> pd.DataFrame:
+    """`COLUMNS` and the status. Each level is fitted apart, with the whole trial's method and options."""
+    return pd.concat([_fit_column(whole, each, remarks) for each in columns], ignore_index=True)
+
+
+def _fit_column(whole: Task, subgroups: Subgroups, remarks: Remarks) -> pd.DataFrame:
+    for text in subgroups.remarks.notes:
+        remarks.note(text)
+    for text in subgroups.remarks.warnings:
+        remarks.warning(text)
+    rows = _comparisons(whole.trial)
+    parts, few = [], []
+    for group in subgroups.groups:
+        found, status, cause = _fit_level(whole, group)
+        if cause:
+            remarks.warning(f"The subgroup {subgroups.column} = {group.level} {cause}")
+        elif group.trial and _fewest_responses(group.trial) < FEW_RESPONSES:
+            few.append(group.level)
+        part = rows.assign(estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan)
+        if found is not None:
+            part = rows.merge(found, how="left", on=["effect", "arm"])
+        parts.append(part.assign(subgroup=subgroups.column, level=group.level, n=group.n, status=status))
+    if few:
+        remarks.warning(
+            f"In the subgroups of {subgroups.column}, an arm of {listing(few)} has fewer than {FEW_RESPONSES} "
+            "responses, so the intervals and the test of interaction are rough."
+        )
+    frame = pd.concat(parts, ignore_index=True)
+    for (effect, _), levels in frame.groupby(["effect", "arm"], sort=False):
+        estimate, se = levels.estimate.to_numpy(), levels.se.to_numpy()
+        if effect == "win_odds":  # a ratio is compared on the log scale, as the odds ratio is
+            estimate, se = np.log(estimate), se / estimate
+        frame.loc[levels.index, "p_interaction"] = cochran_p(estimate, se)
+    return on_own_scale(frame)[[*COLUMNS, "status"]]
+
+
+def cochran_p(estimate: Floats, se: Floats) -> float:
+    """Of Cochran's Q, over the estimates that have a finite standard error. NaN with fewer than two."""
+    kept = np.isfinite(estimate) & np.isfinite(se) & (se > 0)
+    if kept.sum() < 2:
+        return math.nan
+    estimate, weights = estimate[kept], se[kept] ** -2.0
+    q = weights @ (estimate - np.average(estimate, weights=weights)) ** 2
+    return float(chdtrc(len(estimate) - 1, q))
+
+
+def _comparisons(trial: Trial) -> pd.DataFrame:
+    names = required_arms(trial, "A subgroup analysis").names
+    terms = [*((ODDS_RATIO, arm) for arm in range(1, len(names))), *effect_terms(len(names), trial.scale)]
+    return pd.DataFrame([(effect, names[arm]) for effect, arm in terms], columns=["effect", "arm"])
+
+
+def _fit_level(whole: Task, group: Subgroup) -> tuple[pd.DataFrame | None, str, str | None]:
+    """The comparisons, the status, and the end of a sentence if there are no estimates."""
+    size = counted(group.n, "subject")
+    if group.trial is None:
+        return None, TOO_SMALL, f"({size}) is too small to fit. {group.cause}"
+    if (fewest := _fewest_responses(group.trial)) < LEAST_RESPONSES:
+        return None, TOO_SMALL, f"({size}) is too small to fit: an arm has {counted(fewest, 'response')}."
+    settings = replace(whole.settings, no_other_modes=True)
+    result = Result.of(Task(whole.name, whole.method, whole.options, settings, group.trial, None))
+    status = result.fitted.fit.status
+    if not result.fitted.usable:
+        return None, status, f"({size}) is too small or too sparse to fit: the fit ended as {status}."
+    return result.comparisons, status, None
+
+
+def _fewest_responses(trial: Trial) -> int:
+    return min(int(arm.completed.sum()) for arm in subjects.by_arm(trial))
