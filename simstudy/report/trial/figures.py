@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -18,84 +16,21 @@ from simstudy.analysis.fitting import Fitted
 from simstudy.analysis.sensitivity import Sensitivity
 from simstudy.inference.posterior import Posterior
 from simstudy.model.arrays import Floats
-from simstudy.model.confidence import LOGLIK_DROP_95
+from simstudy.model.confidence import normal_quantile
 from simstudy.model.fits import Fit, Fits
 from simstudy.model.status import OK, USABLE
 from simstudy.remarks import shown
 from simstudy.report import canvas
-from simstudy.report.methods import looks, method_key
 from simstudy.report.trial import words
 from simstudy.trial.data import Trial
 
-MOST_PANELS = 23  # effects in the sensitivity plot; the file has them all
+MOST_PANELS = 11  # effects in the sensitivity plot; the file has them all
 MOST_CUT_PANELS = 6
-_LINE = 0.14  # inches, for each method in the forest plot
-_BLUE = "#0072B2"
+BLUE = "#0072B2"
 _AT_RANDOM: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 0.9}
-_ESTIMATE: dict[str, Any] = {"color": _BLUE, "marker": "o", "linestyle": "none"}
+_ESTIMATE: dict[str, Any] = {"color": BLUE, "marker": "o", "linestyle": "none"}
 _OTHER_MODE: dict[str, Any] = {**_ESTIMATE, "markerfacecolor": "white"}
-_TIPPING: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 0.9}
-
-
-def forest_plot(trial: Trial, frames: Mapping[str, pd.DataFrame]) -> Figure:
-    steps = _steps(trial)
-    labels = [canvas.wrap(label, 2.2, canvas.TICK) for label in _labels(trial)]
-    row_height = min(max(_LINE * (len(frames) + 1), *map(canvas.text_height, labels)), 40 / len(steps))
-    has_numbers = row_height >= _LINE * (len(frames) + 1)
-    unbounded = any(
-        np.isinf(frame.loc[list(trial.slopes), ["lower", "upper"]]).any(axis=None)
-        for frame in frames.values()
-    )
-    note = "Lines are 95% intervals."
-    if unbounded:
-        note += " One that reaches the edge is unbounded."
-    if failed := [method for method, frame in frames.items() if frame.estimate.isna().all()]:
-        note += f" No estimates from: {', '.join(failed)}."
-    figure, (axes,) = canvas.panels(
-        [""],
-        1,
-        x_label=f"Odds ratio for a {trial.direction} {trial.response} (log scale)",
-        key=method_key(list(frames), linestyle="-"),
-        note=note,
-        height=max(row_height * len(steps), 0.8),
-        left=0.2 + max(canvas.text_width(label, canvas.TICK) for label in labels),
-    )
-    values = {
-        method: frame.loc[list(trial.slopes), ["lower", "estimate", "upper"]].to_numpy().T * steps
-        for method, frame in frames.items()
-    }
-    limits = _limits(np.array(list(values.values())))
-    rows = np.arange(len(steps))
-    for i, (method, look) in enumerate(zip(frames, looks(list(frames)), strict=True)):
-        lower, estimate, upper = values[method]
-        heights = rows + (i + 1) / (len(frames) + 1) - 0.5
-        for row in np.flatnonzero(has_numbers & ~np.isnan(estimate)):
-            texts = (words.odds_ratio(each[row]) for each in (estimate, lower, upper))
-            axes.text(
-                1.02,
-                heights[row],
-                "{} ({}, {})".format(*texts),
-                transform=axes.get_yaxis_transform(),
-                va="center",
-                fontsize=canvas.TICK,
-            )
-        axes.hlines(
-            heights, np.clip(lower, *limits), np.clip(upper, *limits), color=look["color"], linewidth=1
-        )
-        look["linestyle"] = "none"
-        axes.plot(estimate, heights, **look)
-    if axes.texts:
-        left, bottom, width, height = axes.get_position().bounds
-        room = max(canvas.text_width(text.get_text(), canvas.TICK) for text in axes.texts)
-        axes.set_position((left, bottom, width - room / canvas.WIDTH, height))
-    for row in rows[1:]:
-        axes.axhline(row - 0.5, color="0.9", linewidth=0.5, zorder=0)
-    axes.axvline(0, **canvas.GUIDE)
-    axes.set(xlim=limits, ylim=(len(steps) - 0.5, -0.5))
-    axes.set_yticks(rows, labels)
-    axes.tick_params(axis="y", length=0)
-    odds_ratio_ticks(axes.xaxis, limits, 6)
-    return figure
+TIPPING: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 0.9}
 
 
 def sensitivity_plot(sensitivity: Sensitivity) -> Figure:
@@ -108,19 +43,19 @@ def sensitivity_plot(sensitivity: Sensitivity) -> Figure:
     ]
     key = [("missing at random", _AT_RANDOM)]
     if not tipping.empty:
-        key.append(("tipping point", _TIPPING))
+        key.append(("tipping point", TIPPING))
     for name, look in (("EM's estimate", _ESTIMATE), ("another mode", _OTHER_MODE)):
         if any(own is look for _, own in marked):
             key.append((name, look))
     note = (
-        f"Odds ratios are for a {trial.direction} {trial.response}. Bands are 95% intervals with α_y "
-        "fixed. Above the grey line of the first panel lie the values of α_y that the data allow at the 5% "
-        "level, if the model holds."
+        f"Odds ratios are for a {trial.direction} {trial.response}. Bands are {words.confidence(trial)} "
+        "intervals with α_y fixed. Above the grey line of the first panel lie the values of α_y that the "
+        f"data allow at the {words.significance(trial)} level, if the model holds."
     )
     if len(slopes) < len(trial.slopes):
         note += f" Only the first {MOST_PANELS} effects are shown."
     figure, (first, *others) = canvas.panels(
-        ["Profile log-likelihood", *_labels(trial)[:MOST_PANELS]],
+        ["Profile log-likelihood", *words.stepped_labels(trial)[:MOST_PANELS]],
         2 if len(slopes) in (0, 1, 3) else 3,
         x_label=_alpha_y_label(trial),
         key=key,
@@ -128,20 +63,20 @@ def sensitivity_plot(sensitivity: Sensitivity) -> Figure:
         gap=0.72,
     )
     highest = sensitivity.highest
-    first.plot(grid, sensitivity.logliks - highest, color=_BLUE)
-    first.axhline(-LOGLIK_DROP_95, **canvas.GUIDE)
+    first.plot(grid, sensitivity.logliks - highest, color=BLUE)
+    first.axhline(-(normal_quantile(trial.sample.confidence) ** 2) / 2, **canvas.GUIDE)
     first.set_ylabel("Log-likelihood − maximum")
     for mode, look in marked:
         first.plot(mode.estimate[trial.alpha_y], mode.loglik - highest, **look)
 
     terms = trial.parameters().term
-    for axes, k, step in zip(others, slopes, _steps(trial), strict=False):
+    for axes, k, step in zip(others, slopes, words.term_steps(trial), strict=False):
         _effect_panel(axes, sensitivity, k, step)
         axes.set_ylabel("Odds ratio")
         for mode, look in marked:
             axes.plot(mode.estimate[trial.alpha_y], mode.estimate[k] * step, **look)
         for value in tipping.alpha_y[tipping.term == terms[k]]:
-            axes.axvline(value, **_TIPPING)
+            axes.axvline(value, **TIPPING)
     for axes in (first, *others):
         axes.axvline(0, **_AT_RANDOM)
         axes.margins(x=0.01)
@@ -160,14 +95,14 @@ def posterior_plot(trial: Trial, fitted: Fitted) -> Figure:
         1,
         x_label=_alpha_y_label(trial),
         y_label="Density",
-        key=[("prior", prior), ("posterior", {"color": _BLUE}), ("missing at random", _AT_RANDOM)],
+        key=[("prior", prior), ("posterior", {"color": BLUE}), ("missing at random", _AT_RANDOM)],
     )
     axes.plot(
         mean + sd * standardised, np.exp(-(standardised**2) / 2) / (sd * math.sqrt(2 * math.pi)), **prior
     )
     values, density = (each[0] for each in posterior.density())
-    axes.plot(values, density, color=_BLUE)
-    axes.fill_between(values, density, color=_BLUE, alpha=0.18, linewidth=0)
+    axes.plot(values, density, color=BLUE)
+    axes.fill_between(values, density, color=BLUE, alpha=0.18, linewidth=0)
     axes.axvline(0, **_AT_RANDOM)
     axes.set_ylim(bottom=0)
     return figure
@@ -177,10 +112,14 @@ def cuts_plot(trial: Trial, by_cut: Fits, common: Fit) -> Figure:
     """Each cut's own odds ratio among the completers, for the treatment's terms first."""
     first = [each.position for each in contrasts(trial)] if trial.treatment else []
     slopes = list(dict.fromkeys([*first, *trial.slopes]))[:MOST_CUT_PANELS]
-    labels, steps, cuts = _labels(trial), _steps(trial), np.arange(len(trial.levels) - 1)
+    labels, steps, cuts = (
+        words.stepped_labels(trial),
+        words.term_steps(trial),
+        np.arange(len(trial.levels) - 1),
+    )
     sign = "≥" if trial.direction == "higher" else "≤"
     names = [f"{sign} {shown(level)}" for level in trial.levels[1:]]
-    note = "Lines and the band are 95% intervals, from the completers."
+    note = f"Lines and the band are {words.confidence(trial)} intervals, from the completers."
     if sparse := [name for name, status in zip(names, by_cut.status, strict=True) if status != OK]:
         note += f" Too sparse for a fit of its own: {', '.join(sparse)}."
     if len(slopes) < len(trial.slopes):
@@ -194,7 +133,7 @@ def cuts_plot(trial: Trial, by_cut: Fits, common: Fit) -> Figure:
         columns,
         x_label=f"Cut of {trial.response}",
         y_label="Odds ratio",
-        key=[("the cut's own", _ESTIMATE), ("common to all cuts", {"color": _BLUE})],
+        key=[("the cut's own", _ESTIMATE), ("common to all cuts", {"color": BLUE})],
         note=note,
         height=1.25,
     )
@@ -202,12 +141,12 @@ def cuts_plot(trial: Trial, by_cut: Fits, common: Fit) -> Figure:
         column = k - trial.slopes.start
         own = steps[column] * np.array([by_cut.lower, by_cut.estimate, by_cut.upper])[:, :, 1 + column]
         band = steps[column] * np.array([common.lower[k], common.estimate[k], common.upper[k]])
-        axes.axhspan(band[0], band[2], color=_BLUE, alpha=0.18, linewidth=0)
-        axes.axhline(band[1], color=_BLUE)
+        axes.axhspan(band[0], band[2], color=BLUE, alpha=0.18, linewidth=0)
+        axes.axhline(band[1], color=BLUE)
         axes.axhline(0, **canvas.GUIDE)
-        axes.vlines(cuts, own[0], own[2], color=_BLUE)
+        axes.vlines(cuts, own[0], own[2], color=BLUE)
         axes.plot(cuts, own[1], **_ESTIMATE)
-        limits = _limits(np.append(own, band))
+        limits = axis_limits(np.append(own, band))
         axes.set(xlim=(-0.5, len(cuts) - 0.5), ylim=limits)
         axes.set_xticks(cuts, [canvas.wrap(name, canvas.WIDTH) for name in names])
         odds_ratio_ticks(axes.yaxis, limits, 5)
@@ -220,28 +159,15 @@ def _alpha_y_label(trial: Trial) -> str:
 
 def _effect_panel(axes: Axes, sensitivity: Sensitivity, k: int, step: float) -> None:
     values = step * np.array([[fit.lower[k], fit.estimate[k], fit.upper[k]] for fit in sensitivity.fits]).T
-    axes.fill_between(sensitivity.grid, values[0], values[2], color=_BLUE, alpha=0.18, linewidth=0)
-    axes.plot(sensitivity.grid, values[1], color=_BLUE)
+    axes.fill_between(sensitivity.grid, values[0], values[2], color=BLUE, alpha=0.18, linewidth=0)
+    axes.plot(sensitivity.grid, values[1], color=BLUE)
     axes.axhline(0, **canvas.GUIDE)
-    axes.set_ylim(_limits(values))
-    odds_ratio_ticks(axes.yaxis, _limits(values), 5)
+    axes.set_ylim(axis_limits(values))
+    odds_ratio_ticks(axes.yaxis, axis_limits(values), 5)
 
 
-def _steps(trial: Trial) -> Floats:
-    """A power of ten near each term's spread, so that a year of age is visible beside a treatment."""
-    x = trial.sample.x
-    spans = np.ptp(x, axis=0)
-    is_indicator = np.isin(x, (-1, 0, 1)).all(axis=0)
-    return np.where(is_indicator, 1.0, 10 ** np.floor(np.log10(np.minimum(spans, 2.5 * x.std(axis=0)))))
-
-
-def _labels(trial: Trial) -> list[str]:
-    pairs = zip(trial.outcome.labels, _steps(trial), strict=True)
-    return [label if step == 1 else f"{label}, per {step:g}" for label, step in pairs]
-
-
-def _limits(values: Floats) -> tuple[float, float]:
-    finite = np.append(values[np.isfinite(values)], 0.0)
+def axis_limits(values: Floats, null: float = 0.0) -> tuple[float, float]:
+    finite = np.append(values[np.isfinite(values)], null)
     margin = 0.06 * np.ptp(finite) or 1.0
     return finite.min() - margin, finite.max() + margin
 

@@ -1,220 +1,311 @@
-"""The sentences that open a trial's report."""
+"""The paragraphs that open a trial's report, in short sentences and with no symbol or method's key."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from simstudy.analysis import subjects
 from simstudy.analysis.analysis import Analysis
-from simstudy.analysis.effects import contrasts
-from simstudy.analysis.estimates import LikelihoodRatioTest
-from simstudy.analysis.settings import takes_deltas
-from simstudy.analysis.tipping import Estimand, TippingMap
+from simstudy.analysis.hypothesis import Conclusion, side_of
+from simstudy.analysis.results import Result
+from simstudy.analysis.tipping import TippingMap
 from simstudy.estimators.catalogue import METHODS
-from simstudy.inference.effects import EFFECTS
-from simstudy.inference.profile import Profile
 from simstudy.remarks import counted
-from simstudy.report.trial import words
+from simstudy.report.trial import comparisons, words
+from simstudy.report.trial.comparisons import Comparison
 from simstudy.trial.data import Trial
-
-MOST_TERMS = 3  # in a sentence
 
 
 def finding(analysis: Analysis) -> list[str]:
-    """The result, who is missing, what the data tell about α_y, and how far the result rests on it."""
-    trial, lead = analysis.trial, analysis.lead
+    """The result, who is missing, and how far the result can be trusted."""
+    trial, lead = analysis.trial, comparisons.primary(analysis)
     if lead is None:
-        sentences = ["No method gave estimates; the warnings say why."]
+        which = "The primary analysis gave no" if analysis.is_planned else "No method gave"
+        paragraphs = [[f"{which} estimates; the warnings say why."], [missing(trial), *_failures(analysis)]]
     else:
-        sentences = [_effect(analysis, lead) if trial.treatment else _odds_ratios(analysis, lead)]
-    sentences = [*words.unusual_order(trial), *sentences, _missing(trial)]
-    if analysis.profile and analysis.mar_test:
-        sentences.append(alpha_y_sentence(trial, analysis.profile, analysis.mar_test))
-    # The map that varies the leading method's own assumption.
-    if analysis.delta_map and lead and takes_deltas(analysis.fitted[lead].options):
-        sentences.append(nearest_tipping_point(analysis.delta_map))
-    elif analysis.alpha_map:
-        sentences.append(nearest_tipping_point(analysis.alpha_map))
-    elif trial.n_missing:
-        sentences.append(
-            "The tipping points below assume one α_y for all arms, and an effect that withstands them can "
-            "still vanish once the arms differ."
-        )
+        results = [[_terms(lead)]] if lead.hypothesis is None else arms(lead)
+        paragraphs = [
+            words.unusual_order(trial),
+            *results,
+            [*_scale(lead), *_not_proportional(analysis, lead)],
+            [missing(trial), *_handling(analysis, lead)],
+            [*_other_analyses(analysis, lead), *_failures(analysis), *_subgroups(analysis, lead)],
+            [*withstands(analysis, lead), *_tipping_point(analysis.lead_map, lead)],
+        ]
+    return [" ".join(sentences) for sentences in paragraphs if sentences]
+
+
+def _estimate(row: Comparison, with_p: bool) -> str:
+    estimate, lower, upper = words.rounded(row.effect, row.values, row.margin)
+    unit = " percentage points" if row.effect == words.RISK_DIFFERENCE else ""
+    test = f"; {words.p_is(row.p)}" if with_p and not math.isnan(row.p) else ""
+    return f"{estimate}{unit} ({row.confidence} CI {words.limits(lower, upper)}{test})"
+
+
+def _terms(lead: Result) -> str:
+    """Without a treatment there are no arms to compare."""
+    sentences = [
+        f"There is no estimate for {row.compared}."
+        if row.failed
+        else f"For {row.compared}, the {row.measure} is {_estimate(row, with_p=True)}."
+        for row in comparisons.of_analysis("", lead)
+    ]
+    if len(sentences) < len(lead.trial.slopes):
+        sentences.append("The appendix has the other terms.")
+    return " ".join(sentences) or "The formula has no covariates, so there is no odds ratio."
+
+
+def arms(lead: Result) -> list[list[str]]:
+    """A paragraph for each arm but the reference."""
+    trial, paragraphs = lead.trial, []
+    names, conclusions = words.arm_names(trial), {each.arm: each for each in lead.conclusions}
+    difference = words.MEAN_DIFFERENCE if trial.scale.responders is None else words.RISK_DIFFERENCE
+    rows = comparisons.of_analysis("", lead), comparisons.of_analysis("", lead, difference)
+    for arm, row, further in zip(words.treated_arms(trial), *rows, strict=True):
+        if row.failed:
+            paragraphs.append([f"The effect of {names[arm]} could not be estimated."])
+            continue
+        numbers = f"the {row.measure} is {_estimate(row, with_p=row.margin is None)}."
+        if row.margin is None:
+            sentences = [f"{_superiority(lead, conclusions[arm])}: {numbers}"]
+        else:
+            sentences = _non_inferiority(lead, conclusions[arm], row.margin, numbers)
+        if further.effect != row.effect and not further.failed:
+            sentences.append(_difference(lead, further, names[arm]))
+        paragraphs.append(sentences)
+    return paragraphs
+
+
+def _quantity(lead: Result, effect: str) -> str:
+    """What an effect finds higher or lower."""
+    if effect == words.RISK_DIFFERENCE:
+        return f"The share {words.responders(lead.trial, lead.settings.better)}"
+    return f"The mean {lead.trial.response}" if effect == words.MEAN_DIFFERENCE else lead.trial.response
+
+
+def _superiority(lead: Result, conclusion: Conclusion) -> str:
+    names = words.arm_names(lead.trial)
+    arm, reference = names[conclusion.arm], names[0]
+    if not conclusion.side:
+        return f"Patients on {arm} did not differ significantly from those on {reference}"
+    subject = "Patients did" if conclusion.verdict else f"{_quantity(lead, conclusion.effect)} was"
+    return f"{subject} {comparisons.direction(lead, conclusion)} on {arm} than on {reference}"
+
+
+def _non_inferiority(lead: Result, conclusion: Conclusion, margin: float, numbers: str) -> list[str]:
+    names, side = words.arm_names(lead.trial), side_of(conclusion.lower, conclusion.upper, margin)
+    claim = "is non-inferior" if conclusion.non_inferior else "was not shown to be non-inferior"
+    place = {-1: "whole interval lies below", 0: "interval includes", 1: "whole interval lies above"}[side]
+    sentences = [
+        f"{names[conclusion.arm]} {claim} to {names[0]}: {numbers}",
+        f"The {place} the margin of {words.margin_text(conclusion.effect, margin)}.",
+    ]
+    assert lead.hypothesis is not None
+    if conclusion.side:
+        is_within = conclusion.non_inferior and conclusion.side != lead.hypothesis.non_inferior_side
+        sentences.append(_superiority(lead, conclusion) + (", but within the margin." if is_within else "."))
     return sentences
 
 
-def _method(analysis: Analysis, method: str) -> str:
-    """With the options that change what it assumes."""
-    defaults = METHODS[method].defaults
-    changed = [
-        f"{name}: {_option(value)}"
-        for name, value in analysis.fitted[method].options.items()
-        if name != "imputations" and value != defaults[name]
+def _difference(lead: Result, row: Comparison, arm: str) -> str:
+    """A difference of shares or means, with its signs as words."""
+    texts = words.rounded(row.effect, row.values)
+    estimate, lower, upper = (text.lstrip("-") for text in texts)
+    if not (lower and upper):
+        interval = words.limits(*texts[1:])
+    elif row.values[1] < 0 < row.values[2]:
+        interval = f"from {lower} lower to {upper} higher"
+    else:
+        interval = f"{upper} to {lower}" if row.values[1] < 0 else f"{lower} to {upper}"
+    unit = " percentage points" if row.effect == words.RISK_DIFFERENCE else ""
+    way = "lower" if row.values[0] < 0 else "higher"
+    return f"{_quantity(lead, row.effect)} is {estimate}{unit} {way} on {arm} ({interval})."
+
+
+def _scale(lead: Result) -> list[str]:
+    """So that a wrong choice of the better end does not go unnoticed."""
+    if lead.settings.better is None:
+        return []
+    best, worst = words.best_and_worst(lead.trial, lead.settings.better)
+    return [f"The best {lead.trial.response} is {best}, and the worst is {worst}."]
+
+
+def _not_proportional(analysis: Analysis, lead: Result) -> list[str]:
+    if not analysis.treatment_not_proportional:
+        return []
+    sentences = [
+        "Proportional odds is rejected for the treatment: its effect differs along the scale.",
+        "So the odds ratio is only an average over the scale.",
     ]
-    return f"the method {method}" + (f" ({'; '.join(changed)})" if changed else "")
+    if words.rests_on_proportional_odds(lead.method):
+        sentences.append("This analysis's other effects rest on proportional odds, and may be wrong.")
+    return sentences
 
 
-def _option(value: object) -> str:
-    if isinstance(value, Mapping):
-        return words.joined([f"{shift:g} on {arm}" for arm, shift in value.items()])
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _odds_ratios(analysis: Analysis, method: str) -> str:
-    trial, frame = analysis.trial, analysis.frames[method]
-    if not trial.slopes:
-        return "The formula has no covariates, so there is no odds ratio."
-    results = [
-        f"{words.odds_ratio(row.estimate, row.se)} (95% interval {words.odds_ratio(row.lower, row.se)} to "
-        f"{words.odds_ratio(row.upper, row.se)}) for {row.label}"
-        for row in frame.loc[list(trial.slopes[:MOST_TERMS])].itertuples()
-    ]
-    more = "; the table has the other terms" if len(trial.slopes) > MOST_TERMS else ""
-    return (
-        f"By {_method(analysis, method)}, the odds ratio of a {trial.direction} {trial.response} is "
-        f"{words.joined(results)}{more}."
-    )
-
-
-def _effect(analysis: Analysis, lead: str) -> str:
-    """Each arm's comparison with the reference, and the methods that conclude otherwise."""
-    trial, (reference, *treated) = analysis.trial, words.arm_names(analysis.trial)
-    verdicts = {
-        1: f"{trial.direction} on",
-        -1: f"{words.opposite(trial)} on",
-        0: "not significantly different on",
-    }
-    difference = "mean_difference" if trial.scale.responders is None else "risk_difference"
-    differences = analysis.effects[lead][analysis.effects[lead].effect == difference].itertuples()
-    results = {
-        method: _comparisons(analysis, method) for method, each in analysis.fitted.items() if each.usable
-    }
-    clauses = [
-        f"{verdicts[side]} {name} ({numbers}; {EFFECTS[difference].label} {words.number(row.estimate)}, "
-        f"{words.number(row.lower)} to {words.number(row.upper)})"
-        for name, (side, numbers), row in zip(treated, results[lead], differences, strict=True)
-    ]
-    sides = {method: [side for side, _ in found] for method, found in results.items()}
-    others = [method for method in sides if sides[method] != sides[lead]]
-    return (
-        f"Compared with {reference}, {_method(analysis, lead)} finds {trial.response} {words.joined(clauses)}"
-        + ("" if trial.scale.responders is None else f"; a risk difference is of {words.responders(trial)}")
-        + (f"; the conclusion at the 5% level differs with {words.joined(others)}." if others else ".")
-    )
-
-
-def _comparisons(analysis: Analysis, method: str) -> list[tuple[int, str]]:
-    """For each arm, the side of its interval and its numbers: the odds ratio, or else the win probability."""
-    trial, effects = analysis.trial, analysis.effects[method]
-    form: Callable[[float], str]
-    measure, null, form = f"win probability for a {trial.direction} {trial.response}", 0.5, words.number
-    rows = effects.loc[effects.effect == "win_probability", ["estimate", "lower", "upper", "p"]].to_numpy()
-    if (own := contrasts(trial))[0].arm is not None:
-        measure, null, form = f"odds ratio of a {trial.direction} {trial.response}", 0.0, words.odds_ratio
-        slopes = analysis.frames[method].loc[[each.position for each in own]].itertuples()
-        rows = [
-            (multiple * row.estimate, *sorted([multiple * row.lower, multiple * row.upper]), row.p)
-            for row, (_, multiple, _) in zip(slopes, own, strict=True)
-        ]
-    return [
-        (
-            int(lower > null) - int(upper < null),
-            f"{measure} {form(estimate)}, 95% interval {form(lower)} to {form(upper)}, {words.p_is(p)}",
-        )
-        for estimate, lower, upper, p in rows
-    ]
-
-
-def _missing(trial: Trial) -> str:
+def missing(trial: Trial) -> str:
     if not trial.n_missing:
-        return f"No response is missing among the {counted(trial.n, 'subject')}."
+        return f"No response is missing among the {counted(trial.n, 'patient')}."
+    names, groups = words.arm_names(trial), subjects.by_arm(trial)
     by_arm = [
-        f"{(~group.completed).mean():.0%} on {name}"
-        for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True)
+        f"{(~groups[arm].completed).mean():.{0 if trial.n_missing > 0.05 * trial.n else 1}%} on {names[arm]}"
+        for arm in words.arm_order(trial)
     ]
     return (
-        f"Of {counted(trial.n, 'subject')}, {words.share(trial.n_missing, trial.n)} have no {trial.response}"
-        + (f" at the visit {trial.visits[-1]}" if trial.layout.visit else "")
+        f"Of {counted(trial.n, 'patient')}, {words.share(trial.n_missing, trial.n)} "
+        f"{'has' if trial.n_missing == 1 else 'have'} no {words.endpoint(trial)}"
         + (f": {words.joined(by_arm)}." if trial.treatment else ".")
     )
 
 
-def alpha_y_sentence(trial: Trial, profile: Profile, test: LikelihoodRatioTest) -> str:
-    """How much the data tell about α_y, from its own profile interval."""
-    lower, upper = profile.alpha_y_limits()[0]
-    subject = f"α_y (the log odds of being missing, per level toward a {trial.direction} {trial.response})"
-    if math.isnan(lower):
-        return f"The data do not determine {subject}, so any result rests on what is assumed about it."
-    ends = [f"{end:.2f}".replace("inf", "∞") for end in (lower, upper)]
-    interval = f"its 95% profile interval runs from {ends[0]} to {ends[1]}"
-    tested = "" if math.isnan(test.p) else f" ({words.p_is(test.p)})"
-    against = f"the data speak against missing at random{tested}, by a test that rejects too often"
-    if lower > 0 or upper < 0:
-        end = trial.direction if lower > 0 else words.opposite(trial)
-        return (
-            f"If the model holds, {against}, and suggest the sign of {subject}: {interval}, which would "
-            f"mean that a {end} {trial.response} is missing more often."
+def _handling(analysis: Analysis, lead: Result) -> list[str]:
+    """What the analysis assumes about the missing patients."""
+    trial, declared = lead.trial, METHODS[lead.method]
+    subject = "The primary analysis" if analysis.is_planned else "The analysis"
+    assumed = comparisons.assumptions(lead)
+    if not trial.n_missing:
+        assumed = assumed if comparisons.replaces_responses(lead) else []
+    elif comparisons.is_selection_model(lead.method):
+        assumed.insert(0, "lets the unseen response affect who goes missing.")
+    elif not assumed:
+        alike = "similar patients"
+        if declared.uses_visits and trial.sample.earlier is not None:
+            alike = "patients with similar earlier visits"
+        assumed = [f"assumes that they fared like {alike} who have one (missing at random)."]
+    elif isinstance(lead.options.get("strategy"), Mapping):
+        assumed.append("takes the others to be missing at random.")
+    return [f"{'It' if i else subject} {sentence}" for i, sentence in enumerate(assumed)]
+
+
+def quoted(names: list[str]) -> str:
+    return words.joined([f'"{name}"' for name in names])
+
+
+def _other_analyses(analysis: Analysis, lead: Result) -> list[str]:
+    """Only an analysis that compares the same arms by the same measure can agree or differ."""
+    own = {(row.compared, row.measure, row.margin): row for row in comparisons.of_analysis("", lead)}
+    others = [(name, result) for name, result in comparisons.distinct(analysis)[0] if result is not lead]
+    agreeing, differing = [], []
+    for name, result in others if lead.hypothesis else []:
+        rows = comparisons.of_analysis(name, result)
+        pairs = [(row, own.get((row.compared, row.measure, row.margin))) for row in rows]
+        verdicts = [(row, first) for row, first in pairs if first and row.verdict and first.verdict]
+        if changed := [row for row, first in verdicts if row.verdict != first.verdict]:
+            found = [row.verdict + (f" for {row.compared}" if len(own) > 1 else "") for row in changed]
+            differing.append(f'The conclusion differs in "{name}": {words.joined(found)}.')
+        elif len(verdicts) == len(own):
+            agreeing.append(name)
+    if len(agreeing) == len(others) > 1:
+        return [f"The {len(others)} other analyses reach the same conclusion."]
+    return [f"The conclusion is the same in {quoted(agreeing)}.", *differing] if agreeing else differing
+
+
+def _failures(analysis: Analysis) -> list[str]:
+    failed = [name for name, result in comparisons.named(analysis) if not result.fitted.usable]
+    return [f"There are no estimates from {quoted(failed)}."] if failed else []
+
+
+def _subgroups(analysis: Analysis, lead: Result) -> list[str]:
+    if analysis.subgroups is None:
+        return []
+    sentences, steady = [], []
+    for column, rows in comparisons.of_subgroups(analysis, lead).items():
+        tests = {row.compared: row.p for row in rows if not math.isnan(row.p)}
+        differing = {name: p for name, p in tests.items() if p < 1 - lead.trial.sample.confidence}
+        for name, p in differing.items():
+            sentences.append(f"The effect of {name} differs by {column} ({words.p_is(p)} for interaction).")
+        if not tests:
+            sentences.append(f"The subgroups by {column} could not be compared.")
+        elif not differing:
+            steady.append(column)
+    if steady:
+        sentences.append(f"The effect does not differ significantly by {words.joined(steady, 'or')}.")
+    return sentences
+
+
+def _claim(lead: Result, conclusion: Conclusion) -> int:
+    """The side of no effect, or of the margin, that the analysis has shown; 0 if it has shown nothing."""
+    assert lead.hypothesis is not None
+    if conclusion.non_inferior is None:
+        return conclusion.side
+    return lead.hypothesis.non_inferior_side * conclusion.non_inferior
+
+
+def gamma_text(gamma: float) -> str:
+    """Rounded down, since a conclusion is known to hold only up to it."""
+    decimals = 0 if gamma >= 10 else 1 if gamma >= 1.1 else 2
+    return f"{math.floor(gamma * 10**decimals + 1e-9) / 10**decimals:,.{decimals}f}"
+
+
+def gamma_of(analysis: Analysis, lead: Result, effect: str, arm: int) -> float:
+    """Γ comes from one method, and is 1 for a leading result that this method does not share."""
+    frame, basis, hypothesis = analysis.robustness, analysis.robustness_basis, lead.hypothesis
+    assert frame is not None and basis is not None and hypothesis is not None and lead.trial.sample.arms
+    position = words.treated_arms(lead.trial).index(arm)
+    rows = (comparisons.of_analysis("", result, effect)[position] for result in (lead, basis))
+    own, other = (side_of(*row.values[1:], hypothesis.null(effect)) for row in rows)
+    gamma = frame.gamma[(frame.effect == effect) & (frame.arm == lead.trial.sample.arms.names[arm])].max()
+    return float(gamma) if own == other or math.isnan(gamma) else 1.0
+
+
+def withstands(analysis: Analysis, lead: Result) -> list[str]:
+    """Γ in plain words, for each arm in which something was shown."""
+    trial = lead.trial
+    if analysis.robustness is None or not trial.n_missing:
+        return []
+    shown = {each.arm for each in lead.conclusions if _claim(lead, each)}
+    sentences, explained = [], False
+    for arm in (arm for arm in words.treated_arms(trial) if arm in shown):
+        gamma = gamma_of(analysis, lead, comparisons.target(lead), arm)
+        subject = "The conclusion" + (
+            f" for {words.arm_names(trial)[arm]}" if len(lead.conclusions) > 1 else ""
         )
-    if test.p < 0.05:  # a mode on each side of 0
-        return f"If the model holds, {against}, but do not tell the sign of {subject}: {interval}."
-    amount = "tell almost nothing about" if np.isinf([lower, upper]).all() else "do not tell the sign of"
-    return f"The data {amount} {subject}: {interval}, which includes missing at random{tested}."
+        if math.isinf(gamma):
+            sentences.append(f"{subject} holds even if going missing depends very strongly on the response.")
+        elif gamma >= 1.01 and explained:
+            sentences.append(f"For {words.arm_names(trial)[arm]}, that factor is {gamma_text(gamma)}.")
+        elif gamma >= 1.01:
+            explained = True
+            sentences.append(
+                f"{subject} holds unless patients with some responses are more than {gamma_text(gamma)} "
+                "times as likely, in odds, to go missing as those with others."
+            )
+        elif not math.isnan(gamma):
+            sentences.append(f"{subject} depends on what is assumed about the missing responses.")
+    if explained and analysis.robustness_basis is not lead:
+        sentences.append("That is judged from the analysed visit alone, starting from missing at random.")
+    return sentences
 
 
-def nearest_tipping_point(tipping_map: TippingMap) -> str:
-    """Of the odds ratios or, where the arms have none of their own, of the win probabilities."""
-    trial, grid = tipping_map.trial, tipping_map.grid
-    own = [pair for pair in tipping_map.estimands() if pair[0].arm is not None]
-    leading = [pair for pair in own if pair[0].effect == own[0][0].effect]
-    if math.isnan(leading[0][1]) or tipping_map.failed.all():
-        return "There is no tipping point to report, because the fits of the map failed."
-    found = [(cell, *pair) for pair in leading if (cell := tipping_map.nearest(*pair))]
-    measure, symbol = words.estimand_name(trial, leading[0][0])[0], parameter_name(tipping_map)
+def _tipping_point(tipping_map: TippingMap | None, lead: Result) -> list[str]:
+    """The nearest one, among the arms whose conclusion at the map's origin is the analysis's own."""
+    if tipping_map is None:
+        if lead.trial.n_missing and not lead.trial.treatment:
+            return ["No treatment was named, so no analysis lets the arms go missing in different ways."]
+        return []
+    trial, claims = lead.trial, {each.arm: _claim(lead, each) for each in lead.conclusions}
+    own = [
+        (estimand, at_origin)
+        for estimand, at_origin in tipping_map.estimands()
+        if estimand.effect == comparisons.target(lead) and claims.get(estimand.arm or 0) == at_origin
+    ]
+    found = [(cell, *pair) for pair in own if (cell := tipping_map.nearest(*pair))]
     if not found:
-        failed = int(tipping_map.failed.sum())
-        return (
-            f"The conclusion from the {measure} under {origin_name(tipping_map)} has no tipping point while "
-            f"each arm's {symbol} lies from {grid[0]:g} to {grid[-1]:g}"
-            + (f", apart from {counted(failed, 'cell')} whose fit failed." if failed else ".")
-        )
-    cell, estimand, at_origin = min(found, key=lambda each: np.hypot(*grid[list(each[0])]))
-    names = words.arm_names(trial)
-    if tipping_map.parameter == "delta":
-        symbol += f" (added to the log odds of a higher {trial.response} after leaving)"
-    if len(names) > 2:
-        measure += f" of {names[estimand.arm or 0]}"
-    return (
-        f"The {measure} is {'significant' if at_origin else 'not significant'} under "
-        f"{origin_name(tipping_map)}, and at the map's nearest tipping point it "
-        f"{change(at_origin, estimand.side[cell])}: there {symbol} is {grid[cell[0]]:g} on {names[0]} and "
-        f"{grid[cell[1]]:g} on {words.treated_name(trial)}, and {_implied(tipping_map, estimand, cell)}."
-    )
-
-
-def change(at_origin: float, side: float) -> str:
-    if at_origin == 0:
-        return "becomes significant"
-    return "loses significance" if side == 0 else "is significant the other way"
-
-
-def parameter_name(tipping_map: TippingMap) -> str:
-    return "α_y" if tipping_map.parameter == "alpha" else "delta"
-
-
-def origin_name(tipping_map: TippingMap) -> str:
-    return "missing at random" if tipping_map.origin_is_mar else "copy-reference with no delta"
-
-
-def _implied(tipping_map: TippingMap, estimand: Estimand, cell: tuple[int, int]) -> str:
-    trial = tipping_map.trial
+        is_complete = len(own) == len(claims) and not tipping_map.failed.any()
+        return ["No assumption in the tipping map changes the conclusion."] if is_complete else []
+    cell, estimand, at_origin = min(found, key=lambda each: np.hypot(*tipping_map.grid[list(each[0])]))
     names, groups = words.arm_names(trial), subjects.by_arm(trial)
     means = [
-        f"{words.score(mean)} on {names[arm]} (completers {words.score(groups[arm].means[-1])})"
+        f"{words.score(mean)} on {names[arm]} (observed: {words.score(groups[arm].means[-1])})"
         for arm in (0, estimand.arm or 0)
         if not math.isnan(mean := tipping_map.missing_means(arm)[cell])
     ]
-    subject = f"the missing subjects' mean {trial.response}{words.scoring(trial)}"
-    return f"{subject} is {words.joined(means or ['not defined'])}"
+    if not means:
+        return []
+    of_arm = f" for {names[estimand.arm or 0]}" if len(names) > 2 else ""
+    return [
+        f"The result{of_arm} {words.change(at_origin, estimand.side[cell], estimand.is_margin)} if the missing "
+        f"patients' mean {trial.response}{words.scoring(trial)} is {words.joined(means)}."
+    ]

@@ -15,7 +15,7 @@ from simstudy.analysis import subjects
 from simstudy.analysis.tipping import ODDS_RATIO, Estimand, TippingMap
 from simstudy.model.arrays import Floats
 from simstudy.report import canvas
-from simstudy.report.trial import finding, words
+from simstudy.report.trial import words
 from simstudy.report.trial.figures import odds_ratio_ticks
 
 MOST_PANELS = 8  # the file has all
@@ -31,17 +31,20 @@ _NEAREST: dict[str, Any] = {
 _NOT_SIGNIFICANT: dict[str, Any] = {**_MARK, "marker": ".", "markersize": 1.2, "color": "0.25"}
 _FAILED: dict[str, Any] = {**_MARK, "marker": "x"}
 _BOUNDARY: dict[str, Any] = {"color": "black", "linewidth": 1.1}
+_UNSHOWN = {False: "not significant", True: "non-inferiority not shown"}  # by whether there is a margin
 _BAR, _TICKS = 0.55, 0.14  # inches: beside a panel for its colour bar, and below it for the means
 
 
-def tipping_plot(tipping_map: TippingMap) -> Figure:
-    trial, estimands = tipping_map.trial, tipping_map.estimands()
-    shown, symbol = estimands[:MOST_PANELS], finding.parameter_name(tipping_map)
+def tipping_plot(tipping_map: TippingMap, target_only: bool = False) -> Figure:
+    trial, estimands, hypothesis = tipping_map.trial, tipping_map.estimands(), tipping_map.hypothesis
+    if target_only:
+        estimands = [pair for pair in estimands if pair[0].effect == hypothesis.target]
+    shown, symbol = estimands[:MOST_PANELS], words.parameter_name(tipping_map)
     key = [
-        (finding.origin_name(tipping_map), _ORIGIN),
+        (words.origin_name(tipping_map), _ORIGIN),
         ("nearest tipping point", _NEAREST),
-        ("boundary of significance", _BOUNDARY),
-        ("not significant", _NOT_SIGNIFICANT),
+        ("the conclusion changes", _BOUNDARY),
+        (" or ".join(dict.fromkeys(_UNSHOWN[each.is_margin] for each, _ in shown)), _NOT_SIGNIFICANT),
     ]
     means = (
         f"{words.score(group.means[-1])} on {name}"
@@ -50,8 +53,11 @@ def tipping_plot(tipping_map: TippingMap) -> Figure:
     note = (
         f"In brackets: the mean {trial.response} of that arm's missing subjects{words.scoring(trial)}, "
         f"with the other {symbol} nearest to 0. The completers' mean is {words.joined(list(means))}. Odds "
-        f"ratios and win probabilities are for a {trial.direction} {trial.response}."
+        f"ratios and win probabilities are for a {words.toward(trial, hypothesis.better)} {trial.response}."
     )
+    if hypothesis.margin is not None:
+        margin = words.margin_text(hypothesis.target, hypothesis.margin)
+        note += f" The {words.effect_label(hypothesis.target)} is judged against the margin of {margin}."
     if failed := int(tipping_map.failed.sum()):
         key.append(("no estimate", _FAILED))
         note += f" {failed} of the {tipping_map.failed.size} cells have no estimate."
@@ -62,7 +68,7 @@ def tipping_plot(tipping_map: TippingMap) -> Figure:
             f"{measure.capitalize()}, {of}"
             for measure, of in (words.estimand_name(trial, e) for e, _ in shown)
         ],
-        2,
+        min(2, len(shown)),
         x_label=f"{symbol} on {words.treated_name(trial)} (mean {trial.response} of the missing)",
         y_label=f"{symbol} on {words.arm_names(trial)[0]} (mean of the missing)",
         key=key,
@@ -81,7 +87,8 @@ def _panel(figure: Figure, axes: Axes, tipping_map: TippingMap, estimand: Estima
     reach = 1.25 * np.nanmax(np.abs(estimand.estimate - null))  # marks would not show on the darkest colours
     colours = colormaps["coolwarm"].with_extremes(bad="white")
     mesh = axes.pcolormesh(grid, grid, estimand.estimate, cmap=colours, vmin=null - reach, vmax=null + reach)
-    for limit in (estimand.lower, estimand.upper):
+    deciding = {0: (estimand.lower, estimand.upper), 1: (estimand.lower,), -1: (estimand.upper,)}
+    for limit in deciding[estimand.required_side]:
         if np.nanmin(limit) < null < np.nanmax(limit):
             axes.contour(grid, grid, limit, [null], colors="black", linewidths=1.1, linestyles="solid")
     for cells, look in ((estimand.side == 0, _NOT_SIGNIFICANT), (tipping_map.failed, _FAILED)):

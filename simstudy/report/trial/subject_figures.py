@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
@@ -12,34 +13,33 @@ from simstudy.analysis import subjects
 from simstudy.model.sample import MISSING
 from simstudy.remarks import shown
 from simstudy.report import canvas
-from simstudy.report.methods import method_label
 from simstudy.report.trial import words
-from simstudy.report.trial.tables import Frames
 from simstudy.trial.data import Trial
 
-LEAST_LABELLED = 0.06  # the share below which a bar has no room for its number
+LEAST_LABELLED = 0.03  # the share below which a bar has no room for its number
 MOST_VISITS = 6  # with a tick and a line of their own
 _MISSING_COLOUR = (0.85, 0.85, 0.85, 1.0)
 _STAYED: dict[str, Any] = {"color": "#0072B2", "marker": "o"}
 _LEFT: dict[str, Any] = {"color": "#D55E00", "marker": "s", "markerfacecolor": "white", "linestyle": "--"}
 
 
-def levels_plot(trial: Trial, estimated: Frames) -> Figure:
-    """Stacked bars by arm: as observed, and as each method in `estimated` has them."""
-    groups, order = subjects.by_arm(trial), slice(None, None, 1 if trial.direction == "higher" else -1)
+def levels_plot(trial: Trial, estimated: pd.DataFrame | None, better: str | None) -> Figure:
+    """Stacked bars by arm: as observed, and with the estimated probabilities if they are given."""
+    arms, order = words.arm_order(trial), words.rising(trial)
+    groups = [subjects.by_arm(trial)[arm] for arm in arms]
     counts = np.array([[*group.level_counts[order], (~group.completed).sum()] for group in groups])
     shares = {"Observed": counts / counts.sum(axis=1, keepdims=True)}
-    for method, frame in estimated.items():
-        shares[f"Estimated by {method_label(method)}"] = frame.probability.to_numpy().reshape(
-            len(groups), -1
-        )[:, order]
-    colours = [*colormaps["viridis"](np.linspace(0.95, 0.1, len(trial.levels))), _MISSING_COLOUR]
+    if estimated is not None:
+        probabilities = estimated.probability.to_numpy().reshape(len(groups), -1)
+        shares["Estimated, with the missing subjects"] = probabilities[arms][:, order]
+    light_to_dark = np.linspace(0.95, 0.1, len(trial.levels))  # the worst level is the darkest
+    colours = [*colormaps["viridis"](light_to_dark[:: -1 if better == "higher" else 1]), _MISSING_COLOUR]
     names = [*map(shown, trial.levels[order]), *(["missing"] if trial.n_missing else [])]
-    labels = [canvas.wrap(name, 1.8, canvas.TICK) for name in words.arm_names(trial)]
+    labels = [canvas.wrap(words.arm_names(trial)[arm], 1.8, canvas.TICK) for arm in arms]
     figure, panels = canvas.panels(
         list(shares),
         1,
-        x_label=f"Percentage of subjects at each level of {trial.response}, from the lowest to the highest",
+        x_label=f"Percentage of subjects by {trial.response}, {words.scale_ends(trial, better)}",
         key=[
             (name, {"color": c, "linewidth": 6, "solid_capstyle": "butt"})
             for name, c in zip(names, colours, strict=False)
@@ -61,7 +61,8 @@ def levels_plot(trial: Trial, estimated: Frames) -> Figure:
 
 def dropout_plot(trial: Trial) -> Figure:
     """The mean response by visit, for each arm and each last visit."""
-    groups, visits = subjects.by_arm(trial), np.arange(len(trial.visits))
+    arms, visits = words.arm_order(trial), np.arange(len(trial.visits))
+    groups = [subjects.by_arm(trial)[arm] for arm in arms]
     columns = min(len(groups), 2 if len(groups) == 4 else 3)
     ticks = visits[:: -int(np.ceil(len(visits) / MOST_VISITS))]
     names = [trial.visits[visit] for visit in ticks]
@@ -72,7 +73,7 @@ def dropout_plot(trial: Trial) -> Figure:
         )
         names = [str(visit + 1) for visit in ticks]
     figure, panels = canvas.panels(
-        words.arm_names(trial),
+        [words.arm_names(trial)[arm] for arm in arms],
         columns,
         x_label="Visit",
         y_label=f"Mean {trial.response}",

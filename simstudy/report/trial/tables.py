@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis import subjects
 from simstudy.analysis.effects import contrasts
 from simstudy.analysis.estimates import LikelihoodRatioTest
 from simstudy.analysis.fitting import Fitted
 from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
+from simstudy.inference.profile import Profile
 from simstudy.remarks import shown
 from simstudy.report.methods import method_label
 from simstudy.report.tabular import Cell, Column, Table
@@ -30,7 +30,7 @@ CAUTION = (
 )
 TOO_LIBERAL = (
     "This test and α_y's profile interval are too liberal: in simulations the test rejects a true α_y = 0 "
-    "more often than 5%, above all in small trials, and the interval is too narrow where the covariates are "
+    "too often, above all in small trials, and the interval is too narrow where the covariates are "
     "weak. See simstudy's docs/which-method.md."
 )
 
@@ -57,41 +57,6 @@ def grouped(rows: Sequence[Sequence[str]]) -> list[list[str]]:
     return [row for group in groups.values() for row in group]
 
 
-def subject_table(trial: Trial) -> Table:
-    order = slice(None, None, 1 if trial.direction == "higher" else -1)
-    columns = [Column(shown(level), "level") for level in trial.levels[order]]
-    rows = [
-        [
-            name,
-            f"{len(group):,}",
-            words.share(int((~group.completed).sum()), len(group)),
-            *(f"{count:,}" for count in group.level_counts[order]),
-        ]
-        for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True)
-    ]
-    notes = [f"The levels of {trial.response} run from the lowest to the highest."]
-    if dropped := trial.rows_read - trial.n:
-        notes.append(f"The table leaves out the {dropped:,} dropped for a missing covariate.")
-    return table("Subjects and their responses", ["arm"], ["subjects", "missing", *columns], rows, notes)
-
-
-def dropout_table(trial: Trial) -> Table:
-    rows = []
-    for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True):
-        stayed, left = group.where(group.completed), group.where(~group.completed)
-        for v, (observed, gone) in enumerate(zip(group.observed, group.left, strict=True)):
-            counts = [f"{observed:,}", f"{len(group) - observed - gone:,}", words.share(gone, len(group))]
-            means = [f"{words.score(each.means[v])} ({each.observed[v]:,})" for each in (left, stayed)]
-            rows.append([name, trial.visits[v], *counts, *means])
-    columns = [Column(label, "subjects") for label in ("observed", "missed, came back", "left by then")]
-    columns += [Column(label, "mean response (n)") for label in ("those who left", "those who stayed")]
-    notes = [
-        "Those who stayed have a response at the analysed visit, and those who left do not. The means are "
-        f"of the responses observed at each visit{words.scoring(trial)}."
-    ]
-    return table("Dropout by arm and visit", ["arm", "visit"], columns, grouped(rows), notes)
-
-
 def _by_method(
     frames: Frames, labels: Sequence[str], cells: Callable[[str, Any], Sequence[str]]
 ) -> tuple[list[Column], list[list[str]]]:
@@ -116,11 +81,11 @@ def _interval(row: Any) -> str:
 def odds_ratio_table(trial: Trial, frames: Frames, fitted: Mapping[str, Fitted]) -> Table:
     def cells(method: str, row: Any) -> list[str]:
         value, lower, upper = (words.odds_ratio(end, row.se) for end in (row.estimate, row.lower, row.upper))
-        interval = f"({lower}, {upper})" if fitted[method].usable else fitted[method].fit.status
+        interval = words.failure(fitted[method].fit.status) if value == NOTHING else f"({lower}, {upper})"
         return [value, interval, p_value(row.p)]
 
     slopes = {method: frame.loc[list(trial.slopes)] for method, frame in frames.items()}
-    columns, rows = _by_method(slopes, ("OR", "95% interval", "p"), cells)
+    columns, rows = _by_method(slopes, ("OR", f"{words.confidence(trial)} CI", "p"), cells)
     notes = [words.odds_ratio_direction(trial)]
     if trial.treatment:
         notes += [
@@ -142,7 +107,8 @@ def odds_ratio_table(trial: Trial, frames: Frames, fitted: Mapping[str, Fitted])
             "An odds ratio shown as exp(...) is for a unit far from the term's spread; rescale the term."
         )
     title = f"Odds ratios for a {trial.direction} {trial.response}"
-    return table(title, ["term"], columns, _named([[label] for label in trial.outcome.labels], rows), notes)
+    labels = [[words.readable(trial, label)] for label in trial.outcome.labels]
+    return table(title, ["term"], columns, _named(labels, rows), notes)
 
 
 def coefficient_table(trial: Trial, frames: Frames) -> Table:
@@ -150,14 +116,16 @@ def coefficient_table(trial: Trial, frames: Frames) -> Table:
     columns, rows = _by_method(
         outcome, ("estimate", "SE"), lambda _, row: [number(row.estimate), number(row.se)]
     )
-    labels = [[label] for label in trial.parameters().label[trial.sample.blocks.outcome]]
+    labels = [
+        [words.readable(trial, label)] for label in trial.parameters().label[trial.sample.blocks.outcome]
+    ]
     return table("Outcome model (log odds)", ["term"], columns, _named(labels, rows))
 
 
 def effect_table(trial: Trial, frames: Frames) -> Table:
     columns, rows = _by_method(
         frames,
-        ("estimate", "95% interval", "p"),
+        ("estimate", f"{words.confidence(trial)} CI", "p"),
         lambda _, row: [number(row.estimate), _interval(row), p_value(row.p)],
     )
     reference, *treated = words.arm_names(trial)
@@ -166,14 +134,23 @@ def effect_table(trial: Trial, frames: Frames) -> Table:
     notes = [
         *words.effect_directions(trial),
         "Each is averaged over all subjects, with a response or without.",
+        *_resting(frames, "effects"),
+    ]
+    by_arm = [
+        row for arm in words.treated_arms(trial) for row in _named(names, rows)[arm - 1 :: len(treated)]
     ]
     return table(
         f"Marginal effects against {reference}",
         ["arm", "effect"],
         columns,
-        grouped(_named(names, rows)),
+        grouped(by_arm),
         notes,
     )
+
+
+def _resting(frames: Frames, what: str) -> list[str]:
+    labels = [method_label(method) for method in frames if words.rests_on_proportional_odds(method)]
+    return [f"The {what} of {words.joined(labels)} {words.PROPORTIONAL}"] if labels else []
 
 
 def probability_table(trial: Trial, frames: Frames) -> Table:
@@ -182,7 +159,9 @@ def probability_table(trial: Trial, frames: Frames) -> Table:
     )
     names = [[arm, shown(level)] for arm in words.arm_names(trial) for level in trial.levels]
     title = "Each level's probability, had all subjects been in one arm"
-    return table(title, ["arm", "level"], columns, grouped(_named(names, rows)))
+    rows, size = _named(names, rows), len(trial.levels)
+    by_arm = [row for arm in words.arm_order(trial) for row in rows[arm * size : (arm + 1) * size]]
+    return table(title, ["arm", "level"], columns, grouped(by_arm), _resting(frames, "probabilities"))
 
 
 def missingness_table(trial: Trial, frames: Frames, test: LikelihoodRatioTest | None) -> Table:
@@ -192,7 +171,7 @@ def missingness_table(trial: Trial, frames: Frames, test: LikelihoodRatioTest | 
     own = {method: frame for method, frame in own.items() if frame.lower.notna().any()}
     columns, rows = _by_method(
         own,
-        ("estimate", "SE", "95% interval", "p"),
+        ("estimate", "SE", f"{words.confidence(trial)} CI", "p"),
         lambda _, row: [number(row.estimate), number(row.se), _interval(row), p_value(row.p)],
     )
     notes = [words.alpha_y_meaning(trial)]
@@ -208,7 +187,7 @@ def missingness_table(trial: Trial, frames: Frames, test: LikelihoodRatioTest | 
             notes.append(f"{method_label(method)} integrates out the other coefficients.")
         elif METHODS[method].uses_path:
             notes.append(f"{method_label(method)}'s interval and p for α_y are the likelihood ratio's.")
-    rows = _named([[label] for label in model.label], rows) if own else []
+    rows = _named([[words.readable(trial, label)] for label in model.label], rows) if own else []
     title = f"Missingness model (log odds that {trial.response} is missing)"
     return table(title, ["term"], columns, rows, [*notes, CAUTION])
 
@@ -234,15 +213,29 @@ def status_table(fitted: Mapping[str, Fitted]) -> Table:
         "condition number",
     ]
     notes = []
-    if (
-        len(
-            {
-                METHODS[method].models_missingness
-                for method, each in fitted.items()
-                if np.isfinite(each.fit.loglik)
-            }
-        )
-        > 1
-    ):
+    with_likelihood = [method for method, each in fitted.items() if np.isfinite(each.fit.loglik)]
+    if len({METHODS[method].models_missingness for method in with_likelihood}) > 1:
         notes.append("CC's likelihood is of the completers alone; do not compare it with the others.")
     return table("How each fit ended", ["method"], columns, rows, notes)
+
+
+def alpha_y_sentence(trial: Trial, profile: Profile, test: LikelihoodRatioTest) -> str:
+    """How much the data tell about α_y, from its own profile interval."""
+    lower, upper = profile.alpha_y_limits()[0]
+    subject = f"α_y (the log odds of being missing, per level toward a {trial.direction} {trial.response})"
+    if math.isnan(lower):
+        return f"The data do not determine {subject}, so any result rests on what is assumed about it."
+    ends = [f"{end:.2f}".replace("inf", "∞") for end in (lower, upper)]
+    interval = f"its {words.confidence(trial)} profile interval runs from {ends[0]} to {ends[1]}"
+    tested = "" if math.isnan(test.p) else f" ({words.p_is(test.p)})"
+    against = f"the data speak against missing at random{tested}, by a test that rejects too often"
+    if lower > 0 or upper < 0:
+        end = trial.direction if lower > 0 else words.opposite(trial)
+        return (
+            f"If the model holds, {against}, and suggest the sign of {subject}: {interval}, which would "
+            f"mean that a {end} {trial.response} is missing more often."
+        )
+    if test.p < 1 - trial.sample.confidence:  # a mode on each side of 0
+        return f"If the model holds, {against}, but do not tell the sign of {subject}: {interval}."
+    amount = "tell almost nothing about" if np.isinf([lower, upper]).all() else "do not tell the sign of"
+    return f"The data {amount} {subject}: {interval}, which includes missing at random{tested}."

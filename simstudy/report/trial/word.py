@@ -16,16 +16,16 @@ from docx.shared import Mm, Pt
 
 from simstudy.files import atomic_write
 from simstudy.report import escape
+from simstudy.report.document import PREFIXES, Detail, Document, Images, Section, Text
 from simstudy.report.drawing import Drawing
 from simstudy.report.tabular import Table
-from simstudy.report.trial.document import PREFIXES, Detail, Document, Images, Text
 from simstudy.report.trial.targets import AUTHOR
 
 PAGE, MARGIN = (Mm(210), Mm(297)), Mm(18)  # A4
 WIDTH, FIGURE_HEIGHT = PAGE[0] - 2 * MARGIN, Mm(215)
 # A table's line holds this many characters, also in a wide font. A column's margins take PADDING.
 LINE, PADDING, LONGEST_CELL = 108, 2, 24
-_STYLES = {"note": "Note", "formula": "Formula"}
+_STYLES = {"note": "Note", "guide": "Note", "warning": "Note", "formula": "Formula", "item": "List Bullet"}
 
 
 def write(document: Document, images: Images, path: Path) -> None:
@@ -33,19 +33,30 @@ def write(document: Document, images: Images, path: Path) -> None:
     word.core_properties.title = _text(document.title)[:255]
     word.add_heading(_text(document.title), 0)
     for section in document.sections:
-        word.add_heading(_text(section.title), 1)
-        for part in section.parts:
-            if isinstance(part, Text):
-                paragraph = word.add_paragraph(style=_STYLES.get(part.style))
-                if part.style == "warning":
-                    paragraph.add_run(PREFIXES[part.style]).bold = True
-                paragraph.add_run(_text(part.text))
-            elif isinstance(part, Drawing):
-                _add_figure(word, part, images[part.title])
-            else:
-                _add_table(word, part.table if isinstance(part, Detail) else part)
+        _add_section(word, section, 1, images)
+    if document.appendix:
+        word.add_heading("Appendix", 1).paragraph_format.page_break_before = True
+    for section in document.appendix:
+        _add_section(word, section, 2, images)
     with atomic_write(path) as temporary:
         word.save(str(temporary))
+
+
+def _add_section(word: Any, section: Section, level: int, images: Images) -> None:
+    if section.parts:
+        word.add_heading(_text(section.title), level)
+    for part in section.parts:
+        if isinstance(part, Text):
+            paragraph = word.add_paragraph(style=_STYLES.get(part.style))
+            if part.style == "warning":
+                paragraph.add_run(PREFIXES[part.style]).bold = True
+            paragraph.add_run(_text(part.text))
+        elif isinstance(part, Drawing):
+            _add_figure(word, part, images[part.title])
+        elif isinstance(part, Section):
+            _add_section(word, part, level + 1, images)
+        else:
+            _add_table(word, part.table if isinstance(part, Detail) else part)
 
 
 def _blank() -> Any:

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import math
-from itertools import compress
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from simstudy.analysis.tipping import ODDS_RATIO, Estimand
+from simstudy.analysis.effects import ODDS_RATIO
+from simstudy.analysis.tipping import Estimand, TippingMap
+from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
+from simstudy.model.arrays import Floats
 from simstudy.readers.text import identity
 from simstudy.remarks import listing, shown
 from simstudy.trial.data import Trial
 
 NOTHING = "-"
+RISK_DIFFERENCE, MEAN_DIFFERENCE = "risk_difference", "mean_difference"
+PROPORTIONAL = "rest on proportional odds, and can be biased where the odds are not proportional."
+_DECIMALS = {RISK_DIFFERENCE: 1, "win_probability": 3}  # the other effects have two
 
 
 def number(value: float) -> str:
@@ -40,6 +47,60 @@ def odds_ratio(log_odds: float, se: float = 1.0) -> str:
     return f"{math.exp(log_odds):.{math.ceil(-math.log10(se)) if se < 1e-3 else 3}f}"
 
 
+def rounded(effect: str, values: Sequence[float], margin: float | None = None) -> list[str]:
+    """An estimate and its two limits. A limit never rounds to no effect or to the margin, or across them.
+
+    An odds ratio is given as its logarithm, and its margin on its own scale. A risk difference is written in
+    percentage points, and an unbounded limit as empty text.
+    """
+    if effect == ODDS_RATIO:
+        if not abs(values[0]) < 4.6 or (width := values[2] - values[1]) < 1e-3:
+            se = (values[2] - values[1]) / 4
+            return ["" if math.isinf(value) else odds_ratio(value, se) for value in values]
+        if width > 30:  # such a limit is as good as unbounded, and may overflow
+            values = [value if not abs(value) > 15 else math.inf for value in values]
+        values = [math.inf if math.isinf(value) else math.exp(value) for value in values]
+    factor = 100 if effect == RISK_DIFFERENCE else 1
+    values = [factor * value for value in values]
+    null = 1.0 if effect == ODDS_RATIO else EFFECTS[effect].null
+    marks = [factor * mark for mark in (null, margin) if mark is not None]
+    if effect in (ODDS_RATIO, "win_odds"):
+        marks.append(0.0)
+    limits = [limit for limit in values[1:] if math.isfinite(limit)]
+    least = _DECIMALS.get(effect, 2)
+    for decimals in range(least, least + 6):
+        if all(np.sign(round(x, decimals) - mark) == np.sign(x - mark) for x in limits for mark in marks):
+            break
+    return [
+        NOTHING if math.isnan(x) else "" if math.isinf(x) else f"{round(x, decimals) + 0.0:,.{decimals}f}"
+        for x in values
+    ]
+
+
+def limits(lower: str, upper: str) -> str:
+    """From the texts that `rounded` gives."""
+    if lower and upper:
+        return f"{lower} to {upper}"
+    return f"{lower} or more" if lower else f"up to {upper}" if upper else "unbounded"
+
+
+def with_limits(effect: str, values: Sequence[float], margin: float | None = None) -> str:
+    estimate, lower, upper = rounded(effect, values, margin)
+    return f"{estimate} ({limits(lower, upper)})"
+
+
+def margin_text(effect: str, margin: float) -> str:
+    return f"{100 * margin:g} percentage points" if effect == RISK_DIFFERENCE else f"{margin:g}"
+
+
+def confidence(trial: Trial) -> str:
+    return f"{100 * trial.sample.confidence:g}%"
+
+
+def significance(trial: Trial) -> str:
+    return f"{100 * (1 - trial.sample.confidence):g}%"
+
+
 def p_value(p: float) -> str:
     return NOTHING if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
@@ -52,16 +113,50 @@ def share(count: int, total: int) -> str:
     return f"{count:,} ({count / total:.1%})"
 
 
-def joined(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def fraction(count: int, total: int) -> str:
+    return f"{count:,}/{total:,}" + (f" ({count / total:.1%})" if total else "")
+
+
+def joined(items: Sequence[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def failure(status: str) -> str:
+    """Why there is no estimate, from the status of a fit."""
+    causes = {"too_small": "too small to fit", "ok": "no estimate", "boundary": "no estimate"}
+    return causes.get(status, f"failed ({status.replace('_', ' ')})")
+
+
+def method_title(method: str) -> str:
+    return METHODS[method].title or METHODS[method].label
+
+
+def rests_on_proportional_odds(method: str) -> bool:
+    """Whether its level probabilities and marginal effects do."""
+    return METHODS[method].effects_assume_proportional_odds
 
 
 def arm_names(trial: Trial) -> list[str]:
-    """A number alone would not read as an arm."""
+    """With the reference first. A number or a letter alone would not read as an arm."""
     if trial.sample.arms is None:
         return ["all"]
-    names = trial.sample.arms.names
-    return [f"{trial.treatment} = {name}" if isinstance(identity(name), float) else name for name in names]
+    return [
+        f"{trial.treatment} = {name}" if isinstance(identity(name), float) or len(name) == 1 else name
+        for name in trial.sample.arms.names
+    ]
+
+
+def arm_order(trial: Trial) -> list[int]:
+    """The positions of the arms, in the order of their doses."""
+    return list(trial.arm_order) or [0]
+
+
+def treated_arms(trial: Trial) -> list[int]:
+    return [arm for arm in arm_order(trial) if arm]
 
 
 def treated_name(trial: Trial) -> str:
@@ -74,26 +169,112 @@ def comparison(trial: Trial, arm: int) -> str:
     return f"{names[arm]} vs {names[0]}"
 
 
+def readable(trial: Trial, term: str) -> str:
+    """A term or its label, without the formula's C(), and with the title that the file gives its column."""
+    term = re.sub(r"\bC\(`?([^`,()]+)`?(,([^()]|\([^()]*\))*)?\)", r"\1", term)
+    column, colon, rest = term.partition(": ")
+    return column_name(trial, column) + colon + rest
+
+
+def column_name(trial: Trial, column: str) -> str:
+    """The title that the file gives the column, unless another column has it too."""
+    title = trial.titles.get(column)
+    return title if title and list(trial.titles.values()).count(title) == 1 else column
+
+
+def effect_label(effect: str) -> str:
+    return "odds ratio" if effect == ODDS_RATIO else EFFECTS[effect].label
+
+
 def estimand_name(trial: Trial, estimand: Estimand) -> tuple[str, str]:
     """The measure, and what it compares."""
-    measure = "odds ratio" if estimand.effect == ODDS_RATIO else EFFECTS[estimand.effect].label
     if estimand.arm is not None:
-        return measure, comparison(trial, estimand.arm)
-    return measure, trial.parameters().label[estimand.position]
+        return effect_label(estimand.effect), comparison(trial, estimand.arm)
+    return effect_label(estimand.effect), readable(trial, trial.parameters().label[estimand.position])
+
+
+def term_steps(trial: Trial) -> Floats:
+    """A power of ten near each term's spread, so that a year of age is visible beside a treatment."""
+    x = trial.sample.x
+    spans = np.ptp(x, axis=0)
+    is_indicator = np.isin(x, (-1, 0, 1)).all(axis=0)
+    return np.where(is_indicator, 1.0, 10 ** np.floor(np.log10(np.minimum(spans, 2.5 * x.std(axis=0)))))
+
+
+def stepped_labels(trial: Trial) -> list[str]:
+    pairs = zip(trial.outcome.labels, term_steps(trial), strict=True)
+    return [readable(trial, label) + ("" if step == 1 else f", per {step:g}") for label, step in pairs]
+
+
+def parameter_name(tipping_map: TippingMap) -> str:
+    return "α_y" if tipping_map.parameter == "alpha" else "delta"
+
+
+def origin_name(tipping_map: TippingMap) -> str:
+    return "missing at random" if tipping_map.origin_is_mar else "the strategies with no delta by arm"
+
+
+def change(at_origin: float, side: float, is_margin: bool) -> str:
+    """What happens to a result at a tipping point."""
+    if is_margin:
+        return "ceases to show non-inferiority" if at_origin else "shows non-inferiority"
+    if at_origin == 0:
+        return "becomes significant"
+    return "loses significance" if side == 0 else "is significant the other way"
 
 
 def opposite(trial: Trial) -> str:
     return "lower" if trial.direction == "higher" else "higher"
 
 
+def toward(trial: Trial, better: str | None) -> str:
+    """What an odds ratio or a win probability is for: a better, a worse, a higher or a lower response."""
+    return trial.direction if better is None else "better" if better == trial.direction else "worse"
+
+
+def measure(trial: Trial, effect: str, better: str | None) -> str:
+    """An effect's name, with all that is needed to read its direction."""
+    if effect == RISK_DIFFERENCE:
+        return f"difference in the share {responders(trial, better)}"
+    if effect == MEAN_DIFFERENCE:
+        return f"difference in mean {trial.response}"
+    link = "of" if effect == ODDS_RATIO else "for"
+    return f"{effect_label(effect)} {link} a {toward(trial, better)} {trial.response}"
+
+
+def rising(trial: Trial) -> slice:
+    """Puts what is in the model's order of the levels into the order from the lowest to the highest."""
+    return slice(None, None, 1 if trial.direction == "higher" else -1)
+
+
+def best_and_worst(trial: Trial, better: str) -> tuple[str, str]:
+    last, first = shown(trial.levels[-1]), shown(trial.levels[0])
+    return (last, first) if better == trial.direction else (first, last)
+
+
+def scale_ends(trial: Trial, better: str | None) -> str:
+    """The first and the last level, in the order of the tables and figures."""
+    ends = {None: ("lowest", "highest"), "lower": ("best", "worst"), "higher": ("worst", "best")}[better]
+    levels = trial.levels[rising(trial)]
+    return f"from {shown(levels[0])} ({ends[0]}) to {shown(levels[-1])} ({ends[1]})"
+
+
+def endpoint(trial: Trial) -> str:
+    """The response, and its visit in long data."""
+    visit = trial.visit_title
+    if visit is None:
+        return trial.response
+    return f"{trial.response} at {'visit ' if isinstance(identity(visit), float) else ''}{visit}"
+
+
 def unusual_order(trial: Trial) -> list[str]:
     """A sentence if the levels are numbers that were not listed in increasing order, and otherwise none."""
-    order = slice(None, None, 1 if trial.direction == "higher" else -1)
-    if (np.diff(trial.scale.scores[order]) > 0).all():
+    if (np.diff(trial.scale.scores[rising(trial)]) > 0).all():
         return []
     return [
-        f"Here a higher {trial.response} means one later in the order {listing(trial.levels[order], 50)}, "
-        "and not a larger number. Means and the rule for a responder use the numbers themselves."
+        f"Here a higher {trial.response} means one later in the order "
+        f"{listing(trial.levels[rising(trial)], 50)}, and not a larger number. Means and the rule for a "
+        "responder use the numbers themselves."
     ]
 
 
@@ -104,22 +285,39 @@ def odds_ratio_direction(trial: Trial) -> str:
     )
 
 
-def effect_directions(trial: Trial) -> list[str]:
-    reference, response, scale = arm_names(trial)[0], trial.response, trial.scale
+def effect_directions(trial: Trial, better: str | None = None) -> list[str]:
+    reference, response, end = arm_names(trial)[0], trial.response, toward(trial, better)
     sentences = [
-        f"The win probability is the chance that a subject in the arm has a {trial.direction} {response} "
-        f"than one on {reference}, with ties counted as half. Above 0.5, or with win odds above 1, "
-        f"{response} is {trial.direction} in the arm.",
+        f"The win probability is the chance that a subject in the arm has a {end} {response} than one on "
+        f"{reference}, with ties counted as half. Above 0.5, or with win odds above 1, {response} is {end} "
+        "in the arm.",
         f"A mean difference above 0 means a higher mean {response} in the arm{scoring(trial)}.",
     ]
-    if scale.responders is not None:
-        sentences.insert(1, f"A risk difference above 0 means more {responders(trial)} in the arm.")
+    if trial.scale.responders is not None:
+        share_of = responders(trial, better)
+        sentences.insert(1, f"A risk difference above 0 means a larger share {share_of} in the arm.")
     return sentences
 
 
-def responders(trial: Trial) -> str:
+def responder_levels(trial: Trial) -> str:
+    """Such as "mRS 0 to 2"."""
     assert trial.scale.responders is not None
-    return f"responders ({trial.response} {listing(compress(trial.levels, trial.scale.responders), 50)})"
+    chosen = np.flatnonzero(trial.scale.responders[rising(trial)])
+    levels = [shown(trial.levels[rising(trial)][j]) for j in chosen]
+    is_range = len(chosen) > 2 and np.ptp(chosen) == len(chosen) - 1 and not unusual_order(trial)
+    return f"{trial.response} " + (f"{levels[0]} to {levels[-1]}" if is_range else joined(levels, "or"))
+
+
+def responding_is_good(trial: Trial, better: str | None) -> bool:
+    """False if the rule is known to leave out the best level, as one that counts deaths does."""
+    assert trial.scale.responders is not None
+    return better is None or bool(trial.scale.responders[-1 if better == trial.direction else 0])
+
+
+def responders(trial: Trial, better: str | None) -> str:
+    """The words that follow "the share"."""
+    levels = responder_levels(trial)
+    return f"of responders ({levels})" if responding_is_good(trial, better) else f"with {levels}"
 
 
 def scoring(trial: Trial) -> str:

@@ -1,0 +1,116 @@
+"""The estimand in words, by the attributes of ICH E9(R1), and the subjects by arm, reason and strategy."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from simstudy.analysis.effects import ODDS_RATIO
+from simstudy.analysis.results import Result
+from simstudy.remarks import counted, shown
+from simstudy.report.tabular import Column, Table
+from simstudy.report.trial import comparisons, words
+from simstudy.report.trial.tables import table
+
+# Each strategy's name, and what it does from the event's visit on.
+STRATEGIES = {
+    "mar": (
+        "missing at random",
+        "a missing response is taken to be like those of similar subjects in the same arm, and an observed "
+        "one is kept",
+    ),
+    "copy_reference": (
+        "copy reference",
+        "a missing response is taken to be like those of subjects on {reference} with the same earlier "
+        "responses, and an observed one is kept",
+    ),
+    "jump_to_reference": (
+        "jump to reference",
+        "a missing response is taken to be what it would have been on {reference}, with no lasting effect of "
+        "the treatment, and an observed one is kept",
+    ),
+    "worst": (
+        "worst level",
+        "the response is set to the worst level, even if one was observed, because the event is part of the "
+        "outcome",
+    ),
+}
+NO_REASON = "no reason given"
+
+
+def sentences(result: Result) -> list[str]:
+    trial, better = result.trial, result.settings.better
+    names, where = words.arm_names(trial), trial.layout.where
+    population = f"Population: the {counted(trial.n, 'subject')} analysed, with a response or without"
+    found = [population + (f", selected by {where}." if where else ".")]
+    if trial.treatment:
+        treated = words.joined([names[arm] for arm in words.treated_arms(trial)])
+        found.append(f"Treatments: {treated}, {'each ' * (len(names) > 2)}compared with {names[0]}.")
+    title = f" ({trial.titles[trial.response]})" if trial.response in trial.titles else ""
+    found.append(
+        f"Outcome: {words.endpoint(trial)}{title}, on {len(trial.levels)} levels "
+        f"{words.scale_ends(trial, better)}."
+    )
+    return [*found, " ".join(["Intercurrent events:", *_events(result)]), _summary(result)]
+
+
+def _events(result: Result) -> list[str]:
+    trial, frame, found = result.trial, result.events, []
+    if trial.sample.absorbing is not None:
+        found.append(
+            f"A subject who reaches the level {shown(trial.levels[trial.sample.absorbing])} keeps it."
+        )
+    if frame is None or frame.strategy.isna().all():
+        found.append("Every observed response is used, whatever happened before it.")
+        if trial.n_missing:
+            found.append(
+                "The target is the result had nobody been missing. All missing responses are treated alike, "
+                "whatever the reason."
+            )
+            found += [f"The analysis {sentence}" for sentence in comparisons.assumptions(result)]
+        return found
+    groups = list(frame.groupby("strategy", sort=False))
+    for strategy, rows in sorted(groups, key=lambda group: group[1].reason.isna().any()):
+        name, meaning = STRATEGIES[str(strategy)]
+        if rows.reason.isna().any():
+            who = "For everybody else" if len(groups) > 1 else "Whatever the reason"
+        else:
+            who = "After " + words.joined([f'"{reason}"' for reason in rows.reason.unique()], "or")
+        found.append(f"{who}, {meaning.format(reference=words.arm_names(trial)[0])} ({name}).")
+    if result.options.get("delta") or frame.delta.any():
+        found.append("The imputed responses are also shifted by a delta, as the finding states.")
+    return found
+
+
+def _summary(result: Result) -> str:
+    trial, effect, hypothesis = result.trial, comparisons.target(result), result.hypothesis
+    text = f"Summary: the {words.measure(trial, effect, result.settings.better)}"
+    covariates = [
+        words.column_name(trial, name) for name in trial.outcome.predictors.columns if name != trial.treatment
+    ]
+    if effect == ODDS_RATIO:
+        text += ", from a proportional-odds model"
+    if covariates and trial.treatment:
+        text += f", {'among subjects alike in' if effect == ODDS_RATIO else 'averaged over'} "
+        text += words.joined(covariates)
+    if hypothesis and hypothesis.margin is not None:
+        side = "above" if hypothesis.non_inferior_side > 0 else "below"
+        text += (
+            f". An arm is non-inferior if its whole {words.confidence(trial)} interval lies {side} the "
+            f"margin of {words.margin_text(effect, hypothesis.margin)}"
+        )
+    return text + "."
+
+
+def reasons_table(result: Result, frame: pd.DataFrame) -> Table:
+    """`frame` is the result's `events`."""
+    trial, order = result.trial, words.arm_order(result.trial)
+    rows = []
+    for _, own in frame.groupby("reason", sort=False, dropna=False):
+        first, by_arm = own.iloc[0], own.iloc[order].itertuples()
+        strategy = "reason not used" if pd.isna(first.strategy) else STRATEGIES[first.strategy][0]
+        strategy += f", delta {first.delta:g}" if first.delta else ""
+        counts = [f"{row.subjects:,} ({row.missing:,})" for row in by_arm]
+        rows.append([NO_REASON if pd.isna(first.reason) else first.reason, strategy, *counts])
+    columns = [Column(words.arm_names(trial)[arm], "subjects (missing)") for arm in order]
+    notes = [f"In brackets are those who have no {words.endpoint(trial)}."]
+    return table("Subjects by arm, reason and strategy", ["reason", "strategy"], columns, rows, notes)

@@ -1,0 +1,106 @@
+"""What `analyze` prints: one screen with the finding first, or else everything."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil
+from pathlib import Path
+from typing import NamedTuple
+
+from simstudy.analysis.analysis import Analysis
+from simstudy.remarks import counted
+from simstudy.report import terminal
+from simstudy.report.document import Part, Text, as_text, walk
+from simstudy.report.methods import method_label
+from simstudy.report.tabular import Table
+from simstudy.report.trial import (
+    appendix,
+    cautions,
+    check_tables,
+    comparisons,
+    finding,
+    main_tables,
+    sections,
+    words,
+)
+
+MOST_LINES = 45
+_CLOSING_LINES = 2  # in which the command says where the report is; as many again for a scenario
+_LINES_FOR_WARNINGS = 8  # that a long finding must leave them
+_MOST_ALIKE = 3  # warnings of one kind that are named after the first
+_REST = "--full prints the rest."
+
+
+class Screen(NamedTuple):
+    out: str
+    warnings: list[str]  # for standard error
+
+
+def text(analysis: Analysis, full: bool, width: int) -> Screen:
+    """The finding has the first claim on the lines, then the warnings, and then the tables."""
+    if full:
+        return _everything(analysis, width)
+    room = MOST_LINES - _CLOSING_LINES * (2 if analysis.settings.write_scenario else 1) - 1
+    warnings = cautions.merged(analysis.remarks.warnings, _MOST_ALIKE) + _further_failures(analysis)
+    reserved = min(sum(_height(each, width) for each in warnings), _LINES_FOR_WARNINGS)
+    lines = [
+        line for each in finding.finding(analysis) for line in terminal.paragraph(each, width).split("\n")
+    ]
+    if len(lines) > room - reserved:
+        lines = [*lines[: room - reserved - 1], "[The finding goes on in the report.]"]
+    warnings = _fitting(warnings, room - len(lines), width)
+    room -= len(lines) + sum(_height(each, width) for each in warnings)
+
+    blocks = {}
+    for place, table in _tables(analysis):
+        block = ["", *terminal.as_text(table, width).split("\n")]
+        if len(block) <= room:
+            blocks[place], room = block, room - len(block)
+    lines += [line for place in sorted(blocks) for line in blocks[place]]
+    return Screen("\n".join([*lines, _REST]), warnings)
+
+
+def _everything(analysis: Analysis, width: int) -> Screen:
+    parts: list[Part] = [Text(each) for each in finding.finding(analysis)]
+    for part in walk([*sections.body(analysis, Path()), *appendix.sections(analysis, Path())]):
+        if not hasattr(part, "parts") and not (isinstance(part, Text) and part.style == "warning"):
+            parts.append(part)
+    warnings = (analysis.remarks + analysis.further_remarks).warnings
+    return Screen(as_text(parts, width, unfold=True), cautions.merged(warnings))
+
+
+def _tables(analysis: Analysis) -> list[tuple[int, Table]]:
+    """Each with its place on the screen, the most needed first."""
+    tables = [(0, replace(main_tables.subject_table(analysis.trial, analysis.settings.better), notes=[]))]
+    if table := sections.table_of_analyses(analysis):
+        tables.insert(0, (1, table))
+    if analysis.calibration is not None:
+        tables.insert(0, (2, check_tables.coverage_table(analysis.trial, analysis.calibration)))
+    return tables
+
+
+def _further_failures(analysis: Analysis) -> list[str]:
+    """Their own warnings are not about the finding, and would seem to be."""
+    failed = [result for result in analysis.further if not result.fitted.usable]
+    if comparisons.primary(analysis) is None:
+        new = (text for text in analysis.further_remarks.warnings if text not in analysis.remarks.warnings)
+        return cautions.merged(list(new), _MOST_ALIKE)
+    labels = [method_label(result.method) for result in failed]
+    return [f"Among the further methods, {words.joined(labels)} gave no estimates."] if failed else []
+
+
+def _height(warning: str, width: int) -> int:
+    return ceil(len(f"warning: {warning}") / width)
+
+
+def _fitting(warnings: Sequence[str], room: int, width: int) -> list[str]:
+    """As many as the lines hold, and the number of the others."""
+    if sum(_height(each, width) for each in warnings) <= room:
+        return list(warnings)
+    kept = []
+    for each in warnings:
+        if _height(each, width) < room:
+            kept.append(each)
+            room -= _height(each, width)
+    return [*kept, f"The report has {counted(len(warnings) - len(kept), 'more warning')}."]
