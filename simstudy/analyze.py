@@ -39,15 +39,16 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--plan",
         metavar="FILE",
-        help="a YAML file with these flags as its keys, and any number of analyses; example is a packaged one",
+        help="a YAML file with these flags as its keys, and several analyses; try --plan example",
     )
     groups = {title: parser.add_argument_group(title) for title in dict.fromkeys(s.group for _, s in flags)}
     for name, setting in flags:
-        default, how = getattr(Settings, name), {"action": "store_true"}
+        default = getattr(Settings, name)
+        how: dict[str, Any] = {"action": "store_true"}
         if not setting.kind.is_switch:
             how = {"action": "append" if setting.kind.is_repeated else "store", "metavar": setting.metavar}
         described = setting.help + (f" (default: {default})" if default else "")
-        groups[setting.group].add_argument(flag(name), help=described, **how)  # type: ignore[arg-type]
+        groups[setting.group].add_argument(flag(name), help=described, **how)
     return parser
 
 

@@ -1,8 +1,8 @@
 """`analyze --check`: how each method fares in trials like this one.
 
-A simulated trial has this trial's subjects and covariates, in memory only. Its responses are drawn either from
-the proportional-odds model as it is fitted with α_y fixed, or from the working model of `adjusted`, whose odds
-are not proportional. The fits are those of any other simulation.
+A simulated trial has this trial's subjects and covariates, in memory only. Its responses are drawn either
+from the proportional-odds model as it is fitted with α_y fixed, or from the working model of `adjusted`,
+whose odds are not proportional. The fits are those of any other simulation.
 """
 
 from __future__ import annotations

@@ -4,6 +4,8 @@ The flags of `analyze`, the keys of a plan and what `simstudy.fit` passes on all
 Importing this module loads no numerical library, so that `--help` and a refusal are quick.
 """
 
+# ruff: noqa: RUF009 (the calls in the class return dataclass fields)
+
 from __future__ import annotations
 
 import math

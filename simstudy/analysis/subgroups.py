@@ -50,8 +50,8 @@ def _fit_column(whole: Task, subgroups: Subgroups, remarks: Remarks) -> pd.DataF
         parts.append(part.assign(subgroup=subgroups.column, level=group.level, n=group.n, status=status))
     if few:
         remarks.warning(
-            f"In the subgroups of {subgroups.column}, an arm of {listing(few)} has fewer than {FEW_RESPONSES} "
-            "responses, so the intervals and the test of interaction are rough."
+            f"In the subgroups of {subgroups.column}, an arm of {listing(few)} has fewer than "
+            f"{FEW_RESPONSES} responses, so the intervals and the test of interaction are rough."
         )
     frame = pd.concat(parts, ignore_index=True)
     for (effect, _), levels in frame.groupby(["effect", "arm"], sort=False):

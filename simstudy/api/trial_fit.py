@@ -12,8 +12,8 @@ import pandas as pd
 
 from simstudy.analysis import effects, estimates, proportional_odds, robustness, subgroups, tipping
 from simstudy.analysis.fitting import JOINT, Fitted, run_method
-from simstudy.analysis.sensitivity import Sensitivity, analyse_sensitivity
 from simstudy.analysis.results import Result
+from simstudy.analysis.sensitivity import Sensitivity, analyse_sensitivity
 from simstudy.analysis.settings import INTERVALS
 from simstudy.design.checks import brief
 from simstudy.errors import DataError, SettingsError
@@ -144,8 +144,8 @@ class TrialFit:
         -------
         pandas.DataFrame
             `model, term, estimate, se, p, lower, upper`, with a row per parameter. The limits are those of
-            the confidence interval, and a profile interval's may be infinite. Of the missingness model, `bayes`
-            reports α_y only.
+            the confidence interval, and a profile interval's may be infinite. Of the missingness model,
+            `bayes` reports α_y only.
 
         Examples
         --------

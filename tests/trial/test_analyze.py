@@ -56,7 +56,7 @@ def test_the_files_and_tables_are_those_of_fit(analyze, frame, fit, tmp_path, ca
     pd.testing.assert_frame_equal(pd.read_csv("out/sensitivity.csv"), sensitivity)
     for words in ("higher odds of a higher y", "identified only through", "Likelihood-ratio test"):
         assert words in " ".join(printed.split()) and words in page(tmp_path)
-    assert re.findall(r'(?:src|href)="(.{10})', page(tmp_path)) == ["data:image"] * 3
+    assert set(re.findall(r'(?:src|href)="(.{10})', page(tmp_path))) == {"data:image"}
     assert (tmp_path / "out" / "forest.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -1,4 +1,4 @@
-"""After Ctrl-C or a full disk, an analysis's folder holds all of the earlier analysis or all of the new one."""
+"""After Ctrl-C or a full disk, the folder holds all of the earlier analysis or all of the new one."""
 
 import errno
 import signal

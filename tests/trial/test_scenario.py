@@ -19,7 +19,6 @@ from simstudy.design.library import read_scenario
 from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import parse_scenario
 from simstudy.report.trial.scenario import scenario_text, simulation_command
-from simstudy.trial.data import prepare_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")
 

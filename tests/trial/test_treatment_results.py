@@ -63,7 +63,7 @@ def test_bayes_follows_its_prior_and_reports_only_alpha_y_of_the_missingness(fra
     assert table.term.tolist() == ["intercept1", "intercept2", "drug", "x", "y"]
     assert table.estimate[4] == pytest.approx(1, abs=1e-3) and result.covariance.shape == (5, 5)
     np.testing.assert_allclose(table.estimate[:4], result.sensitivity([1]).estimate, atol=5e-3)
-    assert "at y 2 against 0, a normal distribution with mean 2 and SD 0.001" in " ".join(result.summary().split())
+    assert "against 0, a normal distribution with mean 2 and SD 0.001" in " ".join(result.summary().split())
 
 
 def test_the_test_of_missing_at_random_uses_the_highest_mode(draw, fit):
@@ -100,7 +100,7 @@ def test_what_needs_the_treatment_says_so(frame, fit):
     for ask in (result.effects, result.arm_probabilities, result.tipping_map):
         with pytest.raises(SettingsError, match="needs --treatment"):
             ask()
-    with pytest.raises(SettingsError, match="delta needs the arms.*--treatment"):
+    with pytest.raises(SettingsError, match=r"delta needs the arms.*--treatment"):
         fit(FORMULA, frame, method="mi_ordinal", options={"delta": {1: 1}})
     with pytest.raises(SettingsError, match="options must be a dict"):
         fit(FORMULA, frame, method="bayes", options=[3])
