@@ -50,7 +50,7 @@ def truth_meaning(scenario: Scenario) -> list[str]:
         sentences = list(_population_truth(scenario))
     if scenario.named_truths:
         named = _and(f"{term} = {_number(value)}" for term, value in scenario.named_truths.items())
-        sentences.append(f"The scenario's key `truth` states {named}, in place of any other true value.")
+        sentences.append(f"These true values are stated by the scenario, and are not checked: {named}.")
     return sentences
 
 
@@ -78,9 +78,10 @@ def _population_truth(scenario: Scenario) -> Iterator[str]:
         if errors.get(term) and term not in scenario.named_truths:
             yield f"The true value of {term} has a Monte Carlo error of its own, of {errors[term]:.2g}."
             if abs(truth[term] or 0) < 3 * errors[term]:
-                yield "It is within that error of 0. If there is no effect, say so in the scenario's `truth`."
+                yield "That value may well be 0. If there is no effect, say so in the scenario's `truth`."
     if undetermined := [term for term, value in truth.items() if value is None]:
         yield f"That fit gives {_and(undetermined)} no finite value, so there is no truth to compare with."
+    yield from (scenario.recorded or {}).get("doubts", ())
 
 
 def omission_note(scenario: Scenario) -> str | None:

@@ -7,7 +7,8 @@ these round in the same way at every position of an array, so a data set never d
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -18,10 +19,11 @@ import numpy as np
 from simstudy.design.covariate_file import file_rows
 from simstudy.design.covariates import Categorical, Covariate, Drawn, Groups, Lookup, Product
 from simstudy.design.distributions import Sampler, standard_sampler
-from simstudy.design.generator import Generated, Generator
+from simstudy.design.generated import FrameReader, Generated
+from simstudy.design.generator import Generator
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import data_streams
-from simstudy.errors import SettingsError
+from simstudy.errors import SettingsError, SimstudyWarning
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.probabilities import drawn_levels, missingness_log_odds
 from simstudy.model.sample import MISSING, NO_EVENT, Arms, Events, Samples
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 # Increase this whenever the drawn data change, so that a stored run is never extended with different data.
 GENERATOR_VERSION = 1
+TRIED = 3  # replicates of each size that a user's generator must give before a run begins
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,17 @@ class Subjects:
                 total += slopes[term] * column
         return total
 
+    def part(self, which: slice) -> Subjects:
+        """Some of the subjects of every data set. The centres stay those of all."""
+
+        def sliced(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {name: sliced(each) for name, each in value.items()}
+            return value[..., which] if isinstance(value, np.ndarray) else value
+
+        fields = {name: sliced(value) for name, value in vars(self).items() if name != "centres"}
+        return replace(self, **fields)
+
     def matrix(self, terms: Sequence[str]) -> Floats:
         replicates, n = self.outcome_noise.shape
         matrix = np.empty((replicates, len(terms), n))
@@ -76,7 +90,7 @@ def draw_with_frames(
     scenario: Scenario, seed: int, n: int, reps: Sequence[int], arms: bool = False
 ) -> tuple[Samples, Callable[..., pd.DataFrame]]:
     """As `draw`, and `as_frame` as a function of a data set's position."""
-    subjects = draw_subjects(scenario, seed, n, reps)
+    subjects = draw_subjects(scenario, seed, n, reps, keep_frames=True)
     samples = observe(scenario, subjects, arms)
     return samples, partial(as_frame, scenario, subjects, samples)
 
@@ -91,9 +105,21 @@ def probe(scenario: Scenario, seed: int) -> list[float]:
 
 
 def try_sizes(scenario: Scenario, seed: int, sizes: Sequence[int]) -> None:
-    """Draw a generator's first replicate of each size, so that a fault shows before any long work."""
+    """Draw a generator's first replicates of each size, so that a fault shows before any long work."""
+    fitted = {*scenario.fitted_outcome, *scenario.fitted_missingness}
+    factors = [each for each in scenario.file_columns if each.levels and fitted.issuperset(each.terms)]
     for n in sizes if scenario.generator else ():
-        draw_subjects(scenario, seed, n, [0])
+        draws = draw_subjects(scenario, seed, n, range(TRIED)).draws
+        for factor in factors:
+            most, levels = max(len(np.unique(each)) for each in draws[factor.name]), len(factor.levels or ())
+            if most < levels:
+                message = (
+                    f"At n = {n:,} the generator's first data sets have at most {most} of the {levels} "
+                    f"levels of {factor.name}, and a model cannot be fitted where a level is absent. Leave "
+                    f"{factor.name} out of scenario.fitted or, if its levels depend on n, set "
+                    f"scenario.generator._population_.n={n}."
+                )
+                warnings.warn(message, SimstudyWarning, stacklevel=2)
 
 
 def as_frame(
@@ -256,9 +282,11 @@ def resampled_rows(scenario: Scenario) -> Floats:
     return file_rows(scenario.file, (*scenario.file_columns, *filter(None, [scenario.outcome_column])))
 
 
-def draw_subjects(scenario: Scenario, seed: int, n: int, reps: Sequence[int]) -> Subjects:
+def draw_subjects(
+    scenario: Scenario, seed: int, n: int, reps: Sequence[int], keep_frames: bool = False
+) -> Subjects:
     if scenario.generator:
-        return _generate_subjects(scenario, scenario.generator, seed, n, reps)
+        return _generate_subjects(scenario, scenario.generator, seed, n, reps, keep_frames)
     # The first fixed allocation stays in order. Others are shuffled, or they would all be collinear.
     in_order = next((each for each in scenario.covariates if isinstance(each, Groups) and each.fixed), None)
     random = [
@@ -304,20 +332,21 @@ def treatment_position(scenario: Scenario) -> int:
 
 
 def _generate_subjects(
-    scenario: Scenario, generator: Generator, seed: int, n: int, reps: Sequence[int]
+    scenario: Scenario, generator: Generator, seed: int, n: int, reps: Sequence[int], keep_frames: bool
 ) -> Subjects:
-    function, stream, columns = generator.load(), data_streams(seed, n, reps), scenario.file_columns
+    stream = data_streams(seed, n, reps)
+    frames: Iterable[pd.DataFrame] = generator.frames(n, reps, stream)
+    kept = []
+    if keep_frames:
+        frames = kept = [frame.copy() for frame in frames]
+    reader = FrameReader(generator, scenario.file_columns, keeps_earlier=not scenario.is_complete)
+    generated = reader.read(frames, n, reps)
     noise = np.empty((len(reps), max(scenario.visit_count, 2), n))
-    frames, data_sets = [], []
-    for position, rep in enumerate(reps):
+    for position in range(len(reps)):
         rng = stream(position)
-        with generator.naming(rep, n):
-            frame = generator.frame(function, n, rng)
-            data_sets.append(generator.read(frame, columns, keeps_earlier=not scenario.is_complete))
-        frames.append(frame.copy())  # the generator may fill the same frame again
+        rng.bit_generator.random_raw()  # which seeded the function's own generator
         noise[position] = rng.logistic(0.0, 1.0, noise.shape[1:])
-    generated = Generated._make(map(np.array, zip(*data_sets, strict=True)))
-    return replace(generated_subjects(scenario, generated, noise), frames=frames)
+    return replace(generated_subjects(scenario, generated, noise), frames=kept)
 
 
 def generated_subjects(scenario: Scenario, generated: Generated, noise: Floats) -> Subjects:

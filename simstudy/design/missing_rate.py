@@ -16,7 +16,7 @@ from simstudy.design.memory import remembered
 from simstudy.design.outcome import ByArm
 from simstudy.design.population import population
 from simstudy.design.scenario import Scenario
-from simstudy.design.truth import population_record
+from simstudy.design.truth import population_record, warn_of_misnamed_truths
 from simstudy.errors import SettingsError, SimstudyWarning
 
 DECIMALS = 4  # of α_0
@@ -25,6 +25,8 @@ NEVER = 1e-12  # stands for a share of 0 beyond a cut, whose intercept would be 
 
 def solved(scenario: Scenario) -> Scenario:
     """The scenario with both models' intercepts known, so that data can be drawn from it."""
+    if scenario.named_truths:
+        warn_of_misnamed_truths(scenario)
     if scenario.probabilities:
         scenario = replace(scenario, intercepts=_intercepts(scenario, scenario.probabilities))
     if scenario.arm_probabilities:

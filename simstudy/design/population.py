@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import time
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from itertools import count
 
@@ -19,9 +22,11 @@ from simstudy.design.draw import (
     terms_from,
     treatment_position,
 )
-from simstudy.design.generator import Generated, Generator
+from simstudy.design.generated import FrameReader, Generated
+from simstudy.design.generator import PARTS, Generator
 from simstudy.design.memory import remembered
 from simstudy.design.scenario import Scenario
+from simstudy.errors import SimstudyWarning
 from simstudy.model.arrays import Floats
 from simstudy.model.probabilities import log_level_probabilities
 
@@ -29,7 +34,7 @@ SIZE = 60_000  # divisible by the usual allocation ratios
 
 # A generator's population is pooled from as many data sets as all three limits allow.
 MOST_DATA_SETS, MOST_SUBJECTS, MOST_VALUES = 2_000, 1_200_000, 6_000_000
-PARTS = 20  # of equal size, whose spread gives the Monte Carlo error of the true values
+LONG_WAIT = 60  # seconds
 
 
 @remembered(1, lambda scenario, least=SIZE: (scenario.subjects_identity(), least))
@@ -77,26 +82,57 @@ def population(scenario: Scenario, least: int = SIZE) -> Subjects:
 
 def pooled_data_sets(scenario: Scenario, generator: Generator) -> int:
     subjects = min(MOST_SUBJECTS, MOST_VALUES // (len(scenario.terms) + scenario.visit_count))
-    return PARTS * max(min(MOST_DATA_SETS, subjects // generator.population_n) // PARTS, 1)
+    count = generator.population.get("data_sets", min(MOST_DATA_SETS, subjects // generator.population_n))
+    return PARTS * max(count // PARTS, 1)
 
 
 def _pooled_population(scenario: Scenario, generator: Generator) -> Subjects:
     from scipy.special import logit
 
-    pooled = _pooled(generator, scenario.file_columns, pooled_data_sets(scenario, generator))
+    pooled = _last_pooled(generator, scenario.file_columns, pooled_data_sets(scenario, generator))
     size = pooled.deleted.size
     noise = logit(next(_even_shares(size))) if scenario.recoding else np.zeros(1)
     return generated_subjects(scenario, pooled, np.broadcast_to(noise, (1, 2, size)))
 
 
-@lru_cache(maxsize=1)
+def smaller_population(scenario: Scenario, n: int, count: int) -> Subjects:
+    """Pooled from a few of the generator's data sets of another size."""
+    assert scenario.generator
+    pooled = _pooled(replace(scenario.generator, population_n=n), scenario.file_columns, count)
+    return generated_subjects(scenario, pooled, np.zeros((1, 2, n * count)))
+
+
 def _pooled(generator: Generator, columns: tuple[FileColumn, ...], count: int) -> Generated:
     """Many data sets as one, since a generator may draw its sites anew for each."""
-    data_sets = []
-    for rep, frame in generator.population_frames(count):
-        with generator.naming(rep, len(frame), in_population=True):
-            data_sets.append(generator.read(frame, columns, keeps_earlier=False))
-    return Generated._make(np.concatenate(each, axis=-1)[None] for each in zip(*data_sets, strict=True))
+    n, reader = generator.population_n, FrameReader(generator, columns, keeps_earlier=False)
+    visits, size, began = len(generator.earlier) + 1, n * count, time.perf_counter()
+    pooled = Generated(
+        np.empty((1, len(columns), size)),
+        np.empty((1, visits, size), np.int16),
+        np.empty((1, size), bool),
+        np.empty((1, size), np.int16),
+    )
+    for start in range(0, count, PARTS):
+        reps = range(start, start + PARTS)
+        generated = reader.read(generator.population_frames(reps), n, reps, in_population=True)
+        for whole, batch in zip(pooled, generated, strict=True):
+            whole[0, ..., start * n : reps.stop * n] = np.concatenate(batch, axis=-1)
+        if start == 0 and "data_sets" not in generator.population:
+            _warn_if_slow((time.perf_counter() - began) * count / PARTS, count)
+    return pooled
+
+
+_last_pooled = lru_cache(maxsize=1)(_pooled)
+
+
+def _warn_if_slow(seconds: float, count: int) -> None:
+    if seconds > LONG_WAIT:
+        message = (
+            f"The true values need {count:,} of the generator's data sets, which will take about "
+            f"{seconds / 60:.0f} min. For less precise ones sooner, set "
+            "scenario.generator._population_.data_sets=100."
+        )
+        warnings.warn(message, SimstudyWarning, stacklevel=2)
 
 
 def level_probabilities(scenario: Scenario, subjects: Subjects) -> Floats:

@@ -331,6 +331,9 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False, folders: Seque
     with_effect = list(slopes)
     if treatment and (generator or form.column or form.arm_probabilities):
         with_effect.insert(0, terms_named(treatment, "scenario.treatment", covariates)[0])
+    fitted_outcome = _fitted(fitted, "outcome", _covariates_of(with_effect, covariates), covariates)
+    # The generator's own mechanism is unknown, so the fitted one is that of `analyze`.
+    missingness_terms = fitted_outcome if generator and generator.deletes else missingness_slopes
     name = checks.text(spec.get("name", "scenario"), "scenario.name")
     scenario = Scenario(
         name=name,
@@ -352,9 +355,9 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False, folders: Seque
         response_by_arm=None,
         previous=checks.number(missing_keys.get("previous", 0), "scenario.missingness.previous"),
         missing_rate=missing_rate,
-        fitted_outcome=_fitted(fitted, "outcome", _covariates_of(with_effect, covariates), covariates),
+        fitted_outcome=fitted_outcome,
         fitted_missingness=_fitted(
-            fitted, "missingness", _covariates_of(missingness_slopes, covariates), covariates
+            fitted, "missingness", _covariates_of(missingness_terms, covariates), covariates
         ),
         fitted_imputation=_fitted(fitted, "imputation", [each.name for each in covariates], covariates),
         arm_probabilities=form.arm_probabilities,

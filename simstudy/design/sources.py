@@ -10,8 +10,9 @@ from simstudy.design import checks, outcome
 from simstudy.design.covariate_file import CovariateFile, parse_covariate_file
 from simstudy.design.covariates import Covariate, FileColumn, parse_covariates
 from simstudy.design.file_columns import check_only_columns, with_file_columns
-from simstudy.design.generator import Generator, stored_generator, try_generator
+from simstudy.design.generator import Generator, stored_generator
 from simstudy.design.outcome import Outcome
+from simstudy.design.pilot import try_generator
 from simstudy.errors import SettingsError
 
 _NOT_WITH_GENERATOR = {

@@ -6,20 +6,26 @@ from the arms' shares of the levels: those that the scenario states, or else `ad
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.design.covariates import FileColumn, Lookup, Product
-from simstudy.design.draw import observe
-from simstudy.design.implied import with_missing_rates
+from simstudy.design.draw import Subjects, assigned_arms, observe
+from simstudy.design.file_columns import covariate_of
+from simstudy.design.generator import PARTS, POPULATION_N
+from simstudy.design.implied import effect_names, scale, with_missing_rates
 from simstudy.design.memory import remembered
-from simstudy.design.population import PARTS, level_probabilities, population
+from simstudy.design.population import level_probabilities, population, smaller_population
 from simstudy.design.scenario import Scenario
-from simstudy.errors import DataError
+from simstudy.errors import DataError, SimstudyWarning
 from simstudy.estimators import methods
 from simstudy.inference.adjusted import completed_shares
+from simstudy.inference.effects import true_effects
 from simstudy.kernels.solver import maximise
 from simstudy.model.arrays import Floats
 from simstudy.model.sample import Samples, checked
@@ -27,19 +33,69 @@ from simstudy.model.status import EMPTY_LEVEL, OK, SEPARATION, SINGULAR
 from simstudy.remarks import listing
 
 DECIMALS = 8  # far below any standard error, and above the solver's rounding
+# A generator's true values are checked on this many data sets, of a tenth of the population's n.
+SMALLER_DATA_SETS = 100
+MOST_ERRORS = (
+    6  # of Monte Carlo, by which they may differ there. With 20 parts, chance does so once in 100,000.
+)
+
+
+class _PopulationFit(NamedTuple):
+    coefficients: dict[str, float | None]  # by term; one that is left out is 0
+    errors: dict[str, float]  # of Monte Carlo, for a generator
+    shares: Floats  # [part, arm, level] in each part of a generator's population; others have one part
+    at_smaller_n: dict[str, float]  # the coefficients that clearly depend on a generator's n
+    tied_to_arm: list[str]  # the columns that seem to be made from the treatment
 
 
 def population_record(scenario: Scenario) -> dict[str, Any]:
-    """What `Scenario.recorded` holds: `Implied`, the true coefficients, and their Monte Carlo errors."""
-    coefficients, errors, shares = _fit_population(scenario)
-    record = with_missing_rates(scenario, shares).record()
-    record["coefficients"] = [coefficients.get(term, 0.0) for term in scenario.outcome_terms]
-    return {**record, "errors": dict(errors)} if errors else record
+    """What `Scenario.recorded` holds: `Implied`, the true coefficients, their errors, and any doubts."""
+    fit = _fit_population(scenario)
+    record = with_missing_rates(scenario, fit.shares.mean(axis=0)).record()
+    record["coefficients"] = [fit.coefficients.get(term, 0.0) for term in scenario.outcome_terms]
+    if len(fit.shares) > 1:
+        effects = np.array([true_effects(part, scale(scenario)) for part in fit.shares])
+        record["errors"] = fit.errors | dict(zip(effect_names(scenario), _errors(effects), strict=True))
+    elif fit.errors:
+        record["errors"] = dict(fit.errors)
+    for doubt in _doubts(scenario, fit):
+        record.setdefault("doubts", []).append(doubt)
+        warnings.warn(doubt, SimstudyWarning, stacklevel=2)
+    return record
+
+
+def _doubts(scenario: Scenario, fit: _PopulationFit) -> Iterator[str]:
+    varying = [term for term in fit.at_smaller_n if term not in scenario.named_truths]
+    if scenario.generator and varying:
+        n, term = scenario.generator.population_n, max(varying, key=scenario.treatment_terms.__contains__)
+        yield (
+            f"The generator's true values depend on n: that of {term} is {fit.coefficients[term]:.3g} at "
+            f"n = {n:,}, where they are taken, but about {fit.at_smaller_n[term]:.2g} at n = {n // 10}. "
+            "Run one size at a time, and give it in scenario.generator._population_.n."
+        )
+    for name in fit.tied_to_arm:
+        yield (
+            f"{name} does not vary within an arm, so it seems to be made from the treatment. The marginal "
+            "effects, true and estimated, hold it fixed while they change the arm. If it is an interaction, "
+            "define it in scenario.covariates with `product`."
+        )
+
+
+def warn_of_misnamed_truths(scenario: Scenario) -> None:
+    """Any name may stand in `truth`, for a user's estimator. One that is nearly a term is likely a slip."""
+    terms = [*scenario.outcome_terms, *(effect_names(scenario) if scenario.arms else ())]
+    for name in scenario.named_truths:
+        near = [term for term in terms if name.lower() in (term.lower(), covariate_of(term).lower())]
+        if near and name not in terms:
+            message = (
+                f"scenario.truth.{name} is not a term of the built-in methods, so only your own estimators "
+                f"are judged against it. Did you mean {listing(near)}?"
+            )
+            warnings.warn(message, SimstudyWarning, stacklevel=2)
 
 
 @remembered(256, lambda each: (each.responses_identity(), each.fitted_outcome, each.fitted_missingness))
-def _fit_population(scenario: Scenario) -> tuple[dict[str, float | None], dict[str, float], Floats]:
-    """The coefficients and their errors by term, and shares[arm, level]. A term that is left out is 0."""
+def _fit_population(scenario: Scenario) -> _PopulationFit:
     independent = _independent_terms(scenario)
     fitted = replace(
         scenario,
@@ -51,21 +107,49 @@ def _fit_population(scenario: Scenario) -> tuple[dict[str, float | None], dict[s
     # A file's rows count once, as in an analysis of the file, unless something is drawn for each of them.
     is_exact = independent is not None and not scenario.recoding
     subjects = population(scenario, least=1) if is_exact else population(scenario)
-    has_effect = bool(scenario.arms) and not set(scenario.treatment_terms) & _drawn_terms(scenario)
-    samples = observe(fitted, subjects, arms=has_effect and not scenario.arm_probabilities)
-
-    weights = None
+    samples = observe(replace(fitted, fitted_missingness=()), subjects)
     if scenario.arm_probabilities:
         weights = np.ascontiguousarray(level_probabilities(scenario, subjects).T[None])
-    coefficients = _coefficients(fitted, samples, weights)
-    if scenario.arm_probabilities:
-        shares = np.array(list(scenario.arm_probabilities.values()))
-    elif has_effect:
-        shares = completed_shares(samples, samples.y[:, None]).probabilities[0, 0]
+        stated = np.array([list(scenario.arm_probabilities.values())])
+        return _PopulationFit(_coefficients(fitted, samples, weights), {}, stated, {}, [])
+
+    coefficients, errors, at_smaller_n = _coefficients(fitted, samples, None), {}, {}
+    if scenario.generator and (by_part := _fit_parts(samples)) is not None:
+        errors = dict(zip(scenario.outcome_terms, _errors(by_part), strict=True))
+        at_smaller_n = _at_smaller_n(fitted, by_part)
+    if scenario.arms and not set(scenario.treatment_terms) & _drawn_terms(scenario):
+        shares, tied = _arm_shares(fitted, subjects), _tied_to_arm(fitted, subjects)
     else:
         overall = np.bincount(samples.y[0], minlength=scenario.levels) / samples.y.size
-        shares = np.tile(overall, (max(len(scenario.arms), 1), 1))
-    return coefficients, _errors(fitted, samples) if scenario.generator else {}, shares
+        shares, tied = np.tile(overall, (1, max(len(scenario.arms), 1), 1)), []
+    return _PopulationFit(coefficients, errors, shares, at_smaller_n, tied)
+
+
+def _arm_shares(scenario: Scenario, subjects: Subjects) -> Floats:
+    """[part, arm, level] by `adjusted`. A generator's population is too large to be held at once by it."""
+    total = subjects.outcome_noise.size
+    size, shares = total // PARTS if scenario.generator else total, []
+    for start in range(0, total, size):
+        samples = observe(scenario, subjects.part(slice(start, start + size)), arms=True)
+        shares.append(completed_shares(samples, samples.y[:, None]).probabilities[0, 0])
+    return np.array(shares)
+
+
+def _tied_to_arm(scenario: Scenario, subjects: Subjects) -> list[str]:
+    """The fitted columns of numbers that are constant in a large arm, and vary in another."""
+    assigned, fitted = (
+        assigned_arms(scenario, subjects),
+        scenario.fitted_outcome + scenario.fitted_missingness,
+    )
+    arms = [arm for arm, size in enumerate(np.bincount(assigned[0])) if size >= 30]
+    tied = []
+    for each in scenario.file_columns:
+        if each.name in fitted and not scenario.recoding:
+            by_arm = [subjects.draws[each.name][assigned == arm] for arm in arms]
+            shares_unlike_first = [(values != values[0]).mean() for values in by_arm]
+            if min(shares_unlike_first, default=1) == 0 and max(shares_unlike_first) > 0.25:
+                tied.append(each.name)
+    return tied
 
 
 def _coefficients(scenario: Scenario, samples: Samples, weights: Floats | None) -> dict[str, float | None]:
@@ -83,15 +167,33 @@ def _coefficients(scenario: Scenario, samples: Samples, weights: Floats | None) 
     return {term: None if diverges else round(value, DECIMALS) + 0.0 for term, value, diverges in values}
 
 
-def _errors(scenario: Scenario, pooled: Samples) -> dict[str, float]:
-    """From the spread between parts of whole data sets, which allows for a generator's sites."""
+def _fit_parts(pooled: Samples) -> Floats | None:
+    """[part, term] the coefficients in parts of whole data sets, or None if one has none."""
     y = pooled.y.reshape(PARTS, -1)
-    x = pooled.x.reshape(-1, *y.shape).swapaxes(0, 1)
-    fits = maximise(checked(Samples(y, scenario.levels, x, x[:, :0], x[:, :0])))
-    if (fits.status != OK).any():
+    x = pooled.x.reshape(pooled.x.shape[1], *y.shape).swapaxes(0, 1)
+    fits = maximise(checked(Samples(y, pooled.levels, x, x[:, :0], x[:, :0])))
+    return fits.stopped_at if (fits.status == OK).all() else None
+
+
+def _errors(by_part: Floats) -> list[float]:
+    """The Monte Carlo errors of the means. The parts are independent even if a generator has sites."""
+    return list((by_part.std(axis=0, ddof=1) / np.sqrt(PARTS)).round(DECIMALS).tolist())
+
+
+def _at_smaller_n(scenario: Scenario, by_part: Floats) -> dict[str, float]:
+    """One set of true values serves every n, which is wrong if, say, the effect shrinks as n grows."""
+    generator = scenario.generator
+    if generator is None or generator.states_n or generator.population_n != POPULATION_N or scenario.recoding:
         return {}
-    errors = fits.stopped_at.std(axis=0, ddof=1) / np.sqrt(PARTS)
-    return dict(zip(scenario.outcome_terms, errors.round(DECIMALS).tolist(), strict=True))
+    try:
+        subjects = smaller_population(scenario, POPULATION_N // 10, SMALLER_DATA_SETS)
+    except DataError:  # it was not written for that size
+        return {}
+    if (smaller := _fit_parts(observe(scenario, subjects))) is None:
+        return {}
+    means, error = smaller.mean(axis=0), np.hypot(_errors(smaller), _errors(by_part))
+    differs = np.abs(means - by_part.mean(axis=0)) > MOST_ERRORS * error
+    return dict(compress(zip(scenario.outcome_terms, means.tolist(), strict=True), differs))
 
 
 def _drawn_terms(scenario: Scenario) -> set[str]:
