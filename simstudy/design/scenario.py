@@ -332,8 +332,9 @@ def parse_scenario(keys: Mapping[str, Any], solved: bool = False, folders: Seque
     if treatment and (generator or form.column or form.arm_probabilities):
         with_effect.insert(0, terms_named(treatment, "scenario.treatment", covariates)[0])
     fitted_outcome = _fitted(fitted, "outcome", _covariates_of(with_effect, covariates), covariates)
-    # The generator's own mechanism is unknown, so the fitted one is that of `analyze`.
-    missingness_terms = fitted_outcome if generator and generator.deletes else missingness_slopes
+    missingness_terms = list(missingness_slopes)
+    if form.column or (generator and generator.deletes):  # an analyst's model, as `analyze` fits it
+        missingness_terms += fitted_outcome
     name = checks.text(spec.get("name", "scenario"), "scenario.name")
     scenario = Scenario(
         name=name,
