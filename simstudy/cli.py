@@ -69,13 +69,14 @@ def _fail(message: str, status: int) -> int:
 
 
 def _show_our_warnings_plainly() -> None:
-    show_others = warnings.showwarning
+    show_others, shown = warnings.showwarning, set()
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if issubclass(category, SimstudyWarning):
-            print(f"warning: {message}", file=sys.stderr)
-        else:
+        if not issubclass(category, SimstudyWarning):
             show_others(message, category, *where, **more)
+        elif str(message) not in shown:  # each cell of a sweep may give the same one
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
 
     warnings.showwarning = show
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from simstudy.cli import program, run_command
+from simstudy.config import command_line
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -19,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("folders", nargs="+", metavar="OUT", help="the `out` of a run, a sweep or the paper")
     parser.add_argument("--partial", action="store_true", help="summarise what there is, marked as partial")
     parser.add_argument("--jobs", type=int, help="workers that draw the figures; by default all CPUs")
+    command_line.add_full_flag(parser)
     arguments = parser.parse_intermixed_args(argv)
 
     from simstudy.api import session
@@ -26,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     # The other commands are given their folder as out=..., so that is understood here too.
     folders = [Path(name if Path(name).exists() else name.removeprefix("out=")) for name in arguments.folders]
-    print(session.collect(folders, arguments.partial, parse_jobs(arguments.jobs), began))
+    print(session.collect(folders, arguments.partial, parse_jobs(arguments.jobs), began, arguments.full))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from simstudy.cli import program, run_command
+from simstudy.config import command_line
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -14,14 +15,17 @@ def main(arguments: list[str] | None = None) -> None:
         description="Summarise and plot several finished runs together. The runs' folders are not changed.",
         allow_abbrev=False,
     )
-    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's folder")
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's folder, or a sweep's")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     parser.add_argument("--term", help="the term to tabulate and plot (default: each run's treatment)")
+    command_line.add_full_flag(parser)
     options = parser.parse_args(arguments)
 
-    from simstudy.report.runs.several import prepare
+    from simstudy.report.study.build import prepare, read_folders
 
-    print(prepare(options.runs, options.out, options.term).write())
+    report = prepare(read_folders(options.runs, options.term), options.out, options.term, full=options.full)
+    report.write()
+    print(report.document.text(options.full))
     print(f"\nReport: {options.out / 'report.html'}")
 
 

@@ -3,7 +3,7 @@
   python -m simstudy.run scenario=miss25
   python -m simstudy.run scenario=cat5 n=[60,150] reps=200 methods=[cc,em] seed=7 out=my/run
   python -m simstudy.run scenario=miss25 scenario.missing_rate=0.3
-  python -m simstudy.run --multirun scenario=miss10,miss25,miss45
+  python -m simstudy.run --multirun scenario.missing_rate=0.1,0.3 seed=1,2 figures=false out=my/study
 
 The same command resumes a run that was stopped, and computes only what its folder lacks.
 """
@@ -32,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--resume", action="append", type=Path, metavar="OUT", help="finish what a folder lacks"
     )
+    command_line.add_full_flag(parser)
     arguments = command_line.parse_arguments(parser, argv)
 
     from simstudy.api import session
@@ -39,10 +40,12 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     if arguments.resume and not arguments.cfg:
         values = _resume_settings(arguments.settings)
-        print(session.resume(arguments.resume, values.get("jobs"), values.get("shard"), began))
+        print(
+            session.resume(arguments.resume, values.get("jobs"), values.get("shard"), began, arguments.full)
+        )
         return
     invocation = parse_runs(arguments)
-    print(_as_yaml(invocation) if arguments.cfg else session.run(invocation, began))
+    print(_as_yaml(invocation) if arguments.cfg else session.run(invocation, began, arguments.full))
 
 
 def _resume_settings(settings: Sequence[str]) -> dict[str, Any]:

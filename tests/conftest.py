@@ -1,10 +1,11 @@
 import shutil
 import subprocess
 from functools import cache
-from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from simstudy.report.document import Document, Report, Text
 
 settings.register_profile(
     "seeded",
@@ -44,7 +45,7 @@ def stub_report(monkeypatch):
 
     def stub(module, text):
         def prepare(*arguments):
-            return SimpleNamespace(text=text(*arguments), drawings=[], finish=len, write=str)
+            return Report(Document("", [], brief=[Text(text(*arguments))]), None)
 
         monkeypatch.setattr(f"simstudy.{module}.prepare", prepare)
 

@@ -3,61 +3,120 @@
 from __future__ import annotations
 
 import time
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from simstudy.design.describe import describe
-from simstudy.engine.groups import PAPER, Group
+from simstudy.api import gather
+from simstudy.engine.groups import PAPER, SWEEP, Group
+from simstudy.engine.invocation import wants_figures
 from simstudy.engine.pool import ReportPool
 from simstudy.engine.store import Store
-from simstudy.errors import SimstudyError, SimstudyWarning
 
 if TYPE_CHECKING:
-    from simstudy.report.page import Report
+    from tqdm import tqdm
+
+    from simstudy.report.document import Report
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What a command is to write."""
+
+    stores: Sequence[Store]  # the runs whose files are written afresh; a study also covers its other cells
+    groups: Sequence[Group]
+    began: float
+    cpus: int
+
+    @property
+    def studies(self) -> list[Group]:
+        return [group for group in self.groups if group.kind == SWEEP]
+
+    @property
+    def cells(self) -> list[Store]:
+        folders = {folder for group in self.studies for folder in group.folders}
+        return [store for store in self.stores if store.folder in folders]
+
+    @property
+    def seconds(self) -> float:
+        """A rough forecast of the time that the studies take, for the progress bar."""
+        return sum(map(gather.seconds, self.cells)) + gather.STUDY_SECONDS * len(self.studies)
 
 
 def report_pool(cpus: int) -> ReportPool:
     return ReportPool(cpus, _import_all)
 
 
-def finish(
-    stores: Sequence[Store], groups: Sequence[Group], pool: ReportPool, began: float, cpus: int
-) -> str:
-    """Write every run's outputs and every group's. Prints the tables, and returns the closing lines."""
+def finish(outputs: Outputs, pool: ReportPool, bar: tqdm, full: bool) -> str:
+    """Write every run's outputs and every group's. Prints the findings, and returns the closing lines."""
+    cells = gather_cells(outputs, pool, bar)
+    together = [_study_report(group, cells, full) for group in outputs.studies]
+    bar.close()
+    stores = [store for store in outputs.stores if store.folder not in cells]
+    papers = [group for group in outputs.groups if group.kind == PAPER]
     # The designs are described here, because that needs scipy, which simulating has loaded already.
-    tasks = [partial(_run_report, store, _description(store), began, cpus) for store in stores]
+    tasks = [
+        partial(gather.run_report, store, gather.description(store), outputs.began, outputs.cpus)
+        for store in stores
+    ]
     runs = pool.run(tasks, _import_drawing)
-    together = list(filter(None, pool.run([partial(_group_report, group) for group in groups])))
+    together += pool.run([partial(_paper_report, group.folder) for group in papers])
 
-    papers = {folder for group in groups if group.kind == PAPER for folder in group.folders}
+    in_paper = {folder for group in papers for folder in group.folders}
     texts = []
     for store, (report, notes) in zip(stores, runs, strict=True):
-        if store.folder in papers:  # the paper's own text covers their tables
+        if store.folder in in_paper:  # the paper's own text covers their tables
             texts += [f"{store.folder}: {note}" for note in notes]
         else:
-            texts += [report.text, *notes]
+            texts += [report.document.text(full), *notes]
+    texts += [report.document.text(full) for report in together]
     with suppress(BrokenPipeError):  # a closed pipe, as after `| head`, must not cost the user the figures
-        print(*texts, *(report.text for report in together), sep="\n\n", end="\n\n", flush=True)
+        print(*texts, sep="\n\n", end="\n\n", flush=True)
 
     reports = [*together, *(report for report, _ in runs)]
     images = iter(pool.run([drawing.draw for report in reports for drawing in report.drawings]))
     for report in reports:
         report.finish(list(islice(images, len(report.drawings))))
 
-    folders = [store.folder for store in stores if store.folder not in papers]
-    folders += [group.folder for group in groups if group.kind == PAPER]
-    closing = [f"The results are in {folder}; open report.html there." for folder in folders]
-    return "\n".join([*closing, f"This took {time.perf_counter() - began:.1f} s."])
+    pages = {store.folder: wants_figures(store) for store in stores if store.folder not in in_paper}
+    pages |= {report.path.parent: True for report in together if report.path}
+    return _closing(pages, outputs.began)
+
+
+def gather_cells(outputs: Outputs, pool: ReportPool, bar: tqdm) -> dict[Path, gather.Cell]:
+    """Write the files of each cell of the studies."""
+    stores = outputs.cells
+    bar.set_description_str("Collecting", refresh=False)
+    tasks = [partial(gather.cell, store, outputs.began, outputs.cpus) for store in stores]
+    found = pool.run(tasks, done=lambda position: bar.update(gather.seconds(stores[position])))
+    cells = {store.folder: cell for store, cell in zip(stores, found, strict=True)}
+    gather.warn_once(cells)
+    return cells
+
+
+def _study_report(group: Group, cells: Mapping[Path, gather.Cell], full: bool) -> Report:
+    from simstudy.report.study.runs import read_study
+
+    study = read_study(group, {folder: cell.run for folder, cell in cells.items()})
+    return gather.study_report(group, study, cells, full)
+
+
+def _closing(pages: Mapping[Path, bool], began: float) -> str:
+    lines = [
+        f"The results are in {folder}{'; open report.html there' if has_page else ''}."
+        for folder, has_page in pages.items()
+    ]
+    return "\n".join([*lines, f"This took {time.perf_counter() - began:.1f} s."])
 
 
 def _import_drawing() -> None:
     import_module("simstudy.report.runs.figures")
-    import_module("simstudy.report.page")
+    import_module("jinja2")
 
 
 def _import_all() -> None:
@@ -67,29 +126,7 @@ def _import_all() -> None:
     import_module("matplotlib.backends.backend_pdf")
 
 
-def _description(store: Store) -> dict[str, Any] | None:
-    """None for a copy of a run that holds only its outputs."""
-    return describe(store.entries()[-1].request.scenario) if store.root.is_dir() else None
-
-
-def _run_report(
-    store: Store, description: dict[str, Any] | None, began: float, cpus: int
-) -> tuple[Report, list[str]]:
-    from simstudy.engine.outputs import write_outputs
-    from simstudy.report.runs import build
-
-    notes = write_outputs(store, description, began, cpus) if description else []
-    return build.prepare(store.folder), notes
-
-
-def _group_report(group: Group) -> Report | None:
-    from simstudy.report.runs import several
+def _paper_report(folder: Path) -> Report:
     from simstudy.reproduction import outputs
 
-    if group.kind == PAPER:
-        return outputs.prepare(group.folder)
-    try:
-        return several.prepare(group.folders, group.folder / "comparison")
-    except SimstudyError as error:  # each run is complete all the same
-        warnings.warn(f"The runs were not compared: {error}", SimstudyWarning, stacklevel=2)
-        return None
+    return outputs.prepare(folder)

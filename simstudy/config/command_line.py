@@ -37,6 +37,10 @@ def add_hydra_flags(parser: argparse.ArgumentParser) -> None:
     add("-cn", "--config-name", metavar="NAME", help="a file of settings in --config-dir")
 
 
+def add_full_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--full", action="store_true", help="print every term's table, not one screen")
+
+
 def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
     arguments, others = parser.parse_known_intermixed_args(argv)
     if others:

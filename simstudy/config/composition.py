@@ -4,15 +4,18 @@ import os
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from simstudy.config import hydra_api
 from simstudy.config.config_files import ConfigFile, files_of
 from simstudy.config.overrides import Override, expand, key_of
 from simstudy.config.settings import Chosen, choose_scenario
 from simstudy.design import checks, library
+from simstudy.design.changes import changed_by_path
 from simstudy.design.yaml_file import read_yaml
 from simstudy.errors import SettingsError, SimstudyWarning
 
@@ -44,15 +47,13 @@ def compose(name: str, arguments: Namespace) -> list[Composed]:
     def config_file(*choices: str) -> ConfigFile:
         if not arguments.config_name and not choices:
             return ConfigFile()
-        from simstudy.config import hydra_api
-
         stem = re.sub(r"(?i)\.ya?ml$", "", arguments.config_name or "")
         return hydra_api.load(f"{stem}.yaml" if stem else name, choices, folders)
 
     # A sweep may be defined in a config group that it chooses from, so the first choice is read beforehand.
     groups = [each for each in arguments.settings if is_group(key_of(each))]
     first = config_file(*map(str, expand(groups, multirun=True)[0]))
-    runs = []
+    scenario_of, runs, sweep = scenario_chooser(folders), [], []
     for overrides in _sweep(first, arguments):
         file = config_file(*(str(each) for each in overrides if is_group(each.key)))
         if file.sweep != first.sweep:
@@ -65,16 +66,29 @@ def compose(name: str, arguments: Namespace) -> list[Composed]:
             elif override.key.startswith("scenario."):
                 changes[override.key.removeprefix("scenario.")] = override.value
             elif not is_group(override.key):
-                others.append(override)
-        chosen = choose_scenario(values.pop("scenario"), changes, folders)
-        swept = {each.key: each.value for each in overrides if each.swept}
-        runs.append(Composed(_applied(name, values, others, chosen.keys), chosen, swept))
-    return runs
+                others.append((override.key, override.value))
+        chosen = scenario_of(values.pop("scenario"), changes)
+        runs.append((values, others, chosen.keys))
+        sweep.append((chosen, {each.key: each.value for each in overrides if each.swept}))
+    return [Composed(values, *cell) for values, cell in zip(_applied(name, runs), sweep, strict=True)]
 
 
 def compose_one(name: str, settings: Sequence[str]) -> dict[str, Any]:
     """The settings of a command that has neither a scenario nor Hydra's flags."""
-    return _applied(name, shipped(name), expand(settings, None)[0], {})
+    changes = [(each.key, each.value) for each in expand(settings, None)[0]]
+    return _applied(name, [(shipped(name), changes, {})])[0]
+
+
+def scenario_chooser(folders: Sequence[Path]) -> Callable[[Any, Mapping[str, Any]], Chosen]:
+    """`choose_scenario` for the cells of a sweep, which reads each scenario's file only once."""
+    read: dict[str, Chosen] = {}
+
+    def choose(source: Any, changes: Mapping[str, Any]) -> Chosen:
+        if (first := read.get(repr(source))) is None:
+            return read.setdefault(repr(source), choose_scenario(source, changes, folders))
+        return replace(first, keys=changed_by_path(first.original, changes), changes=changes)
+
+    return choose
 
 
 def _sweep(file: ConfigFile, arguments: Namespace) -> list[Sequence[Override]]:
@@ -97,16 +111,11 @@ def _warn_of_unused(keys: Sequence[str]) -> None:
 
 
 def _applied(
-    name: str, values: Mapping[str, Any], overrides: Sequence[Override], scenario: Any
-) -> dict[str, Any]:
-    changes = [(each.key, each.value) for each in overrides]
-    if "${" in str(values) or "{" in str(changes) or not all(key in values for key, _ in changes):
-        from simstudy.config import hydra_api
-
-        result = hydra_api.updated(values, changes, scenario)
-    else:  # nothing is nested or interpolated
-        result = {**values, **dict(changes)}
-    for key in (*result, *(key.partition(".")[0] for key, _ in changes)):
-        if key not in shipped(name):
-            raise checks.unknown("setting", key, shipped(name))
-    return result
+    name: str, runs: Sequence[tuple[Mapping[str, Any], hydra_api.Changes, Any]]
+) -> list[dict[str, Any]]:
+    """Each run's settings, from its values, its overrides and its scenario's keys."""
+    for values, changes, _ in runs:
+        for key in (*values, *(key.partition(".")[0] for key, _ in changes)):
+            if key not in shipped(name):
+                raise checks.unknown("setting", key, shipped(name))
+    return hydra_api.all_updated(runs)

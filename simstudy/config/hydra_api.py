@@ -1,4 +1,4 @@
-"""Every call to Hydra. Importing it takes a quarter of a second, so plain settings do without this module.
+"""Every call to Hydra.
 
 `@hydra.main` is not used, because it writes logs outside `out` and runs the jobs of a sweep one by one.
 """
@@ -27,6 +27,8 @@ from simstudy.design import library
 from simstudy.design.yaml_file import read_text, read_yaml
 from simstudy.errors import SettingsError
 
+Changes = Iterable[tuple[str, Any]]
+
 
 def parse_values(text: str, most: int) -> tuple[list[Any], bool] | None:
     """The values that `text` stands for, and whether it is written as a sweep; None outside the grammar."""
@@ -54,16 +56,26 @@ def load(name: str, choices: Sequence[str], folders: Sequence[Path]) -> ConfigFi
     return parse_config_file(*(OmegaConf.to_container(each, enum_to_str=True) for each in (config, defaults)))
 
 
-def updated(values: Mapping[str, Any], changes: Iterable[tuple[str, Any]], scenario: Any) -> dict[str, Any]:
+def updated(values: Mapping[str, Any], changes: Changes, scenario: Any) -> dict[str, Any]:
     """The values with the changes made and `${...}` resolved. A new nested key needs no `+`."""
+    return all_updated([(values, changes, scenario)])[0]
+
+
+def all_updated(runs: Iterable[tuple[Mapping[str, Any], Changes, Any]]) -> list[dict[str, Any]]:
+    """`updated` for each run of a sweep. They all get the same time from `${now:...}`."""
+    results, earlier = [], OmegaConf.create()
     with _initialised(()):  # which defines ${now:...}
-        config = OmegaConf.create(dict(values))
-        for key, value in changes:
-            OmegaConf.update(config, key, value, force_add=True)
-        config.scenario = _escaped(scenario) if "${" in str(config) else None
-        result: Any = OmegaConf.to_container(config, resolve=True)
-    del result["scenario"]
-    return result
+        for values, changes, scenario in runs:
+            config = OmegaConf.create(dict(values))
+            OmegaConf.copy_cache(earlier, config)
+            for key, value in changes:
+                OmegaConf.update(config, key, value, force_add=True)
+            config.scenario = _escaped(scenario) if "${" in str(config) else None
+            result: Any = OmegaConf.to_container(config, resolve=True)
+            del result["scenario"]
+            results.append(result)
+            earlier = config
+    return results
 
 
 def _escaped(value: Any) -> Any:

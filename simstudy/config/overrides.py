@@ -7,19 +7,17 @@ import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from simstudy.config import hydra_api
 from simstudy.design.checks import brackets_within_limits
 from simstudy.design.library import available
 from simstudy.design.yaml_file import parse_yaml
 from simstudy.errors import SettingsError
 
-MAX_SWEEP = 1000
+MAX_CELLS = 1000
 _TEXT = re.compile(
     r"out|slurm\.(partition|account|time|memory|options)"
     r"|scenario(\.(name|title|response|treatment|responder|covariates_from(\.file)?))?"
 )
-# A word, a number or a list of them, which YAML reads as Hydra's grammar does.
-_ITEM = r"((?!inf|nan)[a-z][a-z0-9_]*|-?(0|[1-9][0-9]{0,30})(\.[0-9]+)?)"
-_PLAIN = re.compile(rf"{_ITEM}|\[{_ITEM}(,{_ITEM})*\]")
 # For the advice when a setting is given several values: the last part of the keys that take a list.
 _ONLY_LISTS = {"alpha", "beta", "intercepts", "probabilities", "allocation", "values", "effect"}
 _LISTS = {"n", "methods", *_ONLY_LISTS}
@@ -43,10 +41,16 @@ def key_of(argument: str) -> str:
 def expand(arguments: Sequence[str], multirun: bool | None) -> list[Sequence[Override]]:
     """The overrides of each run of a sweep. `multirun` is None for a command that has no such flag."""
     alternatives = [_alternatives(argument, multirun) for argument in arguments]
-    runs = list(itertools.islice(itertools.product(*alternatives), MAX_SWEEP + 1))
-    if not 1 <= len(runs) <= MAX_SWEEP:
-        raise SettingsError(f"A sweep must have from 1 to {MAX_SWEEP:,} runs.")
-    return list(runs)
+    return list(combinations(alternatives))
+
+
+def combinations(alternatives: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
+    """The cells of a sweep, with the last setting changing fastest."""
+    cells = list(itertools.islice(itertools.product(*alternatives), MAX_CELLS + 1))
+    if not 1 <= len(cells) <= MAX_CELLS:
+        advice = " Give it fewer values, and list the sample sizes, as in n=[100,200]." if cells else ""
+        raise SettingsError(f"A sweep must have from 1 to {MAX_CELLS:,} runs, one for each cell.{advice}")
+    return cells
 
 
 def _alternatives(argument: str, multirun: bool | None) -> list[Override]:
@@ -70,8 +74,6 @@ def _values(key: str, text: str, multirun: bool) -> tuple[list[Any], bool]:
     """The values that `text` stands for, and whether it is written as a sweep."""
     if _TEXT.fullmatch(key):
         return _texts(key, text, multirun)
-    if _PLAIN.fullmatch(text):
-        return [parse_yaml(text)], False
     if parsed := _by_hydra(text):
         return parsed
     try:  # without quotes, Hydra reads only ASCII, and a covariate may be called âge
@@ -95,9 +97,7 @@ def _texts(key: str, text: str, multirun: bool) -> tuple[list[Any], bool]:
 
 
 def _by_hydra(text: str) -> tuple[list[Any], bool] | None:
-    from simstudy.config import hydra_api
-
-    return hydra_api.parse_values(text, MAX_SWEEP + 1)
+    return hydra_api.parse_values(text, MAX_CELLS + 1)
 
 
 def _several_values(argument: str, values: Sequence[Any], has_multirun: bool) -> SettingsError:

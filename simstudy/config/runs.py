@@ -1,19 +1,15 @@
 """The runs of a command line, each with checked settings and a folder of its own."""
 
-import re
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 from simstudy.config.composition import compose, compose_one
 from simstudy.config.settings import choose_scenario, parse_out, parse_settings
+from simstudy.config.sweeps import as_study, in_own_folders
 from simstudy.design import checks
-from simstudy.engine.groups import PAPER, SWEEP, Group
+from simstudy.engine.groups import PAPER, Group, read_group
 from simstudy.engine.invocation import Invocation
 from simstudy.errors import SettingsError
-from simstudy.files import digest
 from simstudy.reproduction.paper import METHODS
 
 
@@ -22,16 +18,12 @@ def parse_runs(arguments: Namespace) -> Invocation:
     runs = [parse_settings(each.values, each.chosen) for each in composed]
     if len({(run.shard, run.request.shards) for run in runs}) > 1:
         raise SettingsError("shard and shards cannot be swept. Without them, one command does all the work.")
-    outs = {run.out for run in runs}
-    if len(outs) == len(runs):
+    has_out = composed[0].values["out"] is not None
+    if len(runs) == 1 and not (has_out and arguments.multirun and read_group(runs[0].out)):
         return Invocation(runs)
-
-    names = _folder_names([each.swept for each in composed])
-    named = list(zip(runs, names, strict=True))
-    if len(outs) == 1 and composed[0].values["out"] is not None:
-        sweep = Group(SWEEP, runs[0].out, tuple(names))
-        return Invocation([replace(run, out=run.out / name) for run, name in named], [sweep])
-    return Invocation([replace(run, out=Path(f"{run.out}-{name}")) for run, name in named])
+    if has_out and len({run.out for run in runs}) == 1:
+        return as_study(composed, runs, runs[0].out)
+    return in_own_folders(composed, runs)
 
 
 def parse_paper(settings: Sequence[str]) -> Invocation:
@@ -43,22 +35,3 @@ def parse_paper(settings: Sequence[str]) -> Invocation:
         given = {**values, "out": paper.folder / name, "methods": [*methods, *extra_methods]}
         runs.append(parse_settings(given, choose_scenario(name, {}, ())))
     return Invocation(runs, [paper])
-
-
-def _folder_names(sweep: Sequence[Mapping[str, Any]]) -> list[str]:
-    """A folder name for each run of a sweep, from its swept values, such as miss10_seed=2."""
-
-    def part(key: str, value: Any) -> str:
-        if key == "scenario":
-            return re.sub(r"\.ya?ml$", "", str(value))
-        return f"{key.rpartition('.')[2]}={value}"
-
-    texts = ["_".join(part(key, value) for key, value in swept.items()) for swept in sweep]
-    if len(set(texts)) < len(texts):
-        raise SettingsError("The sweep gives the same value twice.")
-    names = [re.sub(r"[^\w.=-]+", "_", re.sub(r"[\[\]' ]", "", text)).strip("._") for text in texts]
-    taken = ["comparison", *(name.lower() for name in names)]  # some file systems ignore case
-    return [
-        name if 0 < len(name) <= 80 and taken.count(name.lower()) == 1 else f"{name[:70]}_{digest(text, 6)}"
-        for name, text in zip(names, texts, strict=True)
-    ]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from simstudy.engine import records
 from simstudy.errors import StoreError
 from simstudy.files import check_overwriting, existing, make_folder
 
 PAPER, SWEEP = "paper", "sweep"
+COMPARISON = "comparison"  # the folder of a sweep's own report
 OUTPUTS = {
     PAPER: ("runs.json", "report.html", "tables.md", "tables.tex", "comparison.*", "comparison_*"),
     SWEEP: ("runs.json",),  # the comparison guards its own folder
@@ -21,27 +24,55 @@ OUTPUTS = {
 class Group:
     kind: str
     folder: Path
-    runs: tuple[str, ...]  # the names of its folders
+    runs: tuple[str, ...]  # the names of its folders, in the order in which they were first asked for
+    earlier: frozenset[str] = frozenset()  # those that the last command did not ask for
+    changes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # to each run's scenario, as typed
 
     def check(self) -> None:
         if (self.folder / "store").is_dir():
             raise StoreError(f"{self.folder} is the folder of a single run. Choose another `out`.")
         if (standing := read_group(self.folder)) and standing.kind != self.kind:
             raise StoreError(f"{self.folder} holds the runs of a {standing.kind}. Choose another `out`.")
-        check_overwriting(existing(self.folder, OUTPUTS[self.kind]), lambda _: bool(read_group(self.folder)))
+        check_overwriting(existing(self.folder, OUTPUTS[self.kind]), lambda _: bool(standing))
 
     def write(self) -> None:
         make_folder(self.folder)
-        records.write_record(self.folder / "runs.json", {"kind": self.kind, "runs": list(self.runs)})
+        record: dict[str, Any] = {"kind": self.kind, "runs": list(self.runs)}
+        if self.kind == SWEEP:
+            record |= {"earlier": sorted(self.earlier), "changes": self.changes}
+        records.write_record(self.folder / "runs.json", record)
 
     @property
     def folders(self) -> list[Path]:
-        return [self.folder / run for run in self.runs]
+        return [self.folder_of(run) for run in self.runs]
+
+    @property
+    def earlier_folders(self) -> list[Path]:
+        return [self.folder_of(run) for run in self.earlier]
+
+    def folder_of(self, run: str) -> Path:
+        """The runs of a sweep that was given no `out` lie beside its folder, not in it."""
+        is_beside = run.startswith(f"{os.pardir}/")
+        if is_beside and self.folder.name not in ("", os.pardir):
+            return self.folder.parent / run.removeprefix(f"{os.pardir}/")
+        return self.folder / run
 
 
 def read_group(folder: Path) -> Group | None:
-    record = records.read_record(folder / "runs.json")
-    return Group(record["kind"], folder, tuple(record["runs"])) if record else None
+    if not (record := records.read_record(folder / "runs.json")):
+        return None
+    runs, earlier = record["runs"], record.get("earlier", [])
+    if record["kind"] == SWEEP:
+        # A record may list only the last command's runs, and a user may move a run into the folder.
+        unlisted = sorted(set(runs_in(folder)) - set(runs))
+        runs, earlier = [*unlisted, *runs], [*unlisted, *earlier]
+    return Group(record["kind"], folder, tuple(runs), frozenset(earlier), record.get("changes", {}))
+
+
+def runs_in(folder: Path) -> list[str]:
+    """The names of the folders in it that hold a run, finished or not."""
+    found = existing(folder, ["*/store", "*/manifest.json"])
+    return sorted({path.parent.name for path in found})
 
 
 def expand(folders: Sequence[Path]) -> tuple[list[Path], list[Group]]:

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from simstudy.engine import records
 from simstudy.engine.groups import Group
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
 
 Admitted = list[tuple[Store, Request]]
+
+_PRESENTATION = "presentation.json"
 
 
 @dataclass(frozen=True)
@@ -51,4 +54,13 @@ def admit(invocation: Invocation, remember: bool = True) -> Admitted:
     if remember:
         for group in invocation.groups:
             group.write()
-    return [(store, store.admit(request, remember)) for store, request in checked]
+    admitted = [(store, store.admit(request, remember)) for store, request in checked]
+    for run, (store, _) in zip(invocation.runs, admitted, strict=True):
+        if remember and run.figures != wants_figures(store):
+            records.write_record(store.root / _PRESENTATION, {"figures": run.figures})
+    return admitted
+
+
+def wants_figures(store: Store) -> bool:
+    """The run's last setting of `figures`, which `collect` and `--resume` follow too."""
+    return bool((records.read_record(store.root / _PRESENTATION) or {}).get("figures", True))

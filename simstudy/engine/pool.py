@@ -37,7 +37,7 @@ class ReportPool:
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         self._executor = ProcessPoolExecutor(self.size, context, _initialise, (os.getpid(), preload))
         for _ in range(self.size):
-            self._executor.submit(int)  # a process starts only when there is a task for it
+            self._executor.submit(_start_process)
         self._processes = set(multiprocessing.active_children()) - others
         self._threads = ThreadPoolExecutor(self.size)
 
@@ -52,39 +52,53 @@ class ReportPool:
             self._threads.shutdown()
 
     def run(
-        self, tasks: Sequence[Callable[[], Result]], meanwhile: Callable[[], object] | None = None
+        self,
+        tasks: Sequence[Callable[[], Result]],
+        meanwhile: Callable[[], object] | None = None,
+        done: Callable[[int], object] | None = None,
     ) -> list[Result]:
         """The tasks' results, in order, with their warnings issued here.
 
         The other processes take tasks from the front. This one calls `meanwhile`, and then takes tasks from
-        the back. With no other process, `meanwhile` is left out.
+        the back. With no other process, `meanwhile` is left out. `done` is given each finished task's
+        position.
         """
+        results: list[Result] = []
         if not self.size:
-            return [task() for task in tasks]
+            for position, task in enumerate(tasks):
+                results.append(task())
+                if done:
+                    done(position)
+            return results
         waiting = deque(range(len(tasks)))
         outcomes = {}
 
         def take_tasks(remote: bool) -> None:
             while (position := _pop(waiting, remote)) is not None:
-                if not remote:
+                if remote:
+                    with suppress(BrokenExecutor):  # a killed process leaves its tasks to this one
+                        outcomes[position] = self._executor.submit(_with_warnings, tasks[position]).result()
+                else:
                     outcomes[position] = _with_warnings(tasks[position])
-                    continue
-                with suppress(BrokenExecutor):  # a killed process leaves its tasks to this one
-                    outcomes[position] = self._executor.submit(_with_warnings, tasks[position]).result()
+                if done:
+                    done(position)
 
         feeders = [self._threads.submit(take_tasks, True) for _ in range(self.size)]
-        if meanwhile is not None:
+        if meanwhile is not None and tasks:
             meanwhile()
         take_tasks(False)
         for feeder in feeders:
             feeder.result()
-        results = []
         for position, task in enumerate(tasks):
             result, issued = outcomes.get(position) or _with_warnings(task)
             results.append(result)
             for warning in issued:
                 warnings.warn(warning, stacklevel=2)
         return results
+
+
+def _start_process() -> None:
+    """An empty task, because a process starts only when there is a task for it."""
 
 
 def _pop(queue: deque[int], front: bool) -> int | None:

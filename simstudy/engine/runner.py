@@ -38,11 +38,10 @@ def workers_for(jobs: Sequence[Job], count: int | None) -> Workers:
     return Workers(count, " ".join(sorted(versions)))
 
 
-def execute(jobs: Sequence[Job], workers: Workers) -> int:
-    """Compute and save what the jobs lack. Returns the number of fits that this took."""
+def execute(jobs: Sequence[Job], workers: Workers, bar: tqdm) -> int:
+    """Compute and save what the jobs lack, which is added to the bar. Returns the number of fits."""
     fits, previous = 0, None
     with ExitStack() as stack:
-        bar = None
         # One round, unless target_mcse asks for more.
         while work := _undone(jobs):
             if work == previous:
@@ -54,10 +53,7 @@ def execute(jobs: Sequence[Job], workers: Workers) -> int:
             tasks = [replace(work[position], reps=reps) for position, reps in pieces]
             finished = start(compute, tasks, simulations, workers if parallel else None)
             stack.enter_context(closing(finished))
-            if bar is None:
-                bar = stack.enter_context(progress_bar())
             bar.total += seconds
-            bar.refresh()
             for task in finished:
                 fits += task.fits
                 bar.set_postfix_str(f"{fits:,} fits", refresh=False)
@@ -66,11 +62,11 @@ def execute(jobs: Sequence[Job], workers: Workers) -> int:
     return fits
 
 
-def complete(jobs: Sequence[Job], workers: Workers) -> None:
+def complete(jobs: Sequence[Job], workers: Workers, bar: tqdm) -> None:
     """Execute the jobs, and compute again any earlier fits whose files are damaged or gone."""
-    execute(jobs, workers)
+    execute(jobs, workers, bar)
     for repair in _repairs(jobs):
-        execute([repair], workers)
+        execute([repair], workers, bar)
 
 
 def _repairs(jobs: Sequence[Job]) -> list[Job]:
@@ -124,7 +120,20 @@ def _in_this_process(
         yield from map(function, tasks)
 
 
-def progress_bar() -> tqdm:
-    """It counts forecast seconds, not replicates, so that the time left is right for any mix of sizes."""
-    layout = "Simulating {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
-    return tqdm(total=0, bar_format=layout, file=sys.stderr, disable=None, leave=False, smoothing=0.1)
+def progress_bar(seconds: float = 0.0) -> tqdm:
+    """It counts forecast seconds, not replicates, so that the time left is right for any mix of sizes.
+
+    `seconds` is the forecast of the work that follows the simulation.
+    """
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
+    # With the delay it appears at the first finished task, and so after any message about compiling.
+    return tqdm(
+        desc="Simulating",
+        total=seconds,
+        bar_format=layout,
+        file=sys.stderr,
+        disable=None,
+        leave=False,
+        smoothing=0.1,
+        delay=0.1,
+    )

@@ -14,6 +14,7 @@ from simstudy.engine.store import Entry, Store
 from simstudy.errors import StoreError
 
 MOST_RANGES_SHOWN = 200
+MOST_RUNS_SHOWN = 10
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,15 @@ def survey(store: Store) -> list[Progress]:
     return progress
 
 
+def awaits_collection(store: Store) -> bool:
+    """Whether the run's work is all saved, but not all of it is in its outputs."""
+    entries = store.entries()
+    has_outputs = (store.folder / "manifest.json").is_file()
+    if not entries or (has_outputs and entries[-1].was_collected):
+        return False
+    return not any(each.is_pending for each in survey(store))
+
+
 def command(module: str, *arguments: str | Path) -> str:
     """A command line to paste into a shell."""
     paths_made_safe = (
@@ -82,7 +92,11 @@ def command(module: str, *arguments: str | Path) -> str:
 def incomplete(folders: Sequence[Path], pending: Sequence[tuple[Store, Progress]]) -> StoreError:
     resume: list[str | Path] = [argument for folder in folders for argument in ("--resume", folder)]
     lines = ["The run is not complete."]
-    lines += [f"  {store.folder}: {progress.summary()}" for store, progress in pending]
+    lines += [f"  {store.folder}: {progress.summary()}" for store, progress in pending[:MOST_RUNS_SHOWN]]
+    if others := pending[MOST_RUNS_SHOWN:]:
+        shards = {shard for _, each in others if each.entry.request.shards for shard in each.shards}
+        named = f" (missing shards: {', '.join(plan.as_ranges(shards)[:MOST_RANGES_SHOWN])})"
+        lines.append(f"  and {len(others):,} more{named if shards else ''}")
     lines += ["To finish it on this machine:", f"  {command('run', *resume)}"]
     if any(progress.entry.request.shards for _, progress in pending):
         lines.append("Add shard=K to that for one shard alone. On Slurm, repeat the submit command.")

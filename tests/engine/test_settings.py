@@ -5,11 +5,8 @@ from pathlib import Path
 
 import pytest
 import yaml
-from hypothesis import example, given
-from hypothesis import strategies as st
 
 from simstudy import SimstudyError, SimstudyWarning
-from simstudy.config import hydra_api, overrides
 from simstudy.config.settings import defaults
 from simstudy.design import library
 from simstudy.engine import workers
@@ -111,14 +108,6 @@ def test_a_changed_scenario_loses_its_title(resolved):
 @pytest.mark.parametrize("out", ["Zoë's runs, (1)", "007", "1e3", "a=b", 'say "x"', "[a]"])
 def test_out_is_taken_as_typed(resolved, out):
     assert resolved("'out=" + out.replace("'", "'\"'\"'") + "'")[0]["out"] == out
-
-
-@given(st.from_regex(overrides._PLAIN, fullmatch=True))
-@example("[null,true,no,inf,nan,e5,-0,1.50]")
-@example("[null,true,no,e5,-0,1.50]")
-def test_plain_values_are_read_as_hydra_reads_them(text):
-    [[override]] = overrides.expand([f"key={text}"], False)
-    assert repr(([override.value], False)) == repr(hydra_api.parse_values(text, 1))
 
 
 def test_hydras_own_idioms(resolved):
@@ -328,17 +317,6 @@ def test_a_sweep_keeps_its_runs_apart(resolved, sweep, out):
     folders = [Path(settings["out"]) for settings in resolved(f"--multirun {sweep} {out}")]
     assert len(set(folders)) == 4
     assert {folder.parent for folder in folders} == {Path("sweep" if out else "results/runs")}
-
-
-def test_a_sweep_gives_each_run_its_own_results_and_compares_them(run, command, replicates, stub_report):
-    stub_report("report.runs.several", lambda folders, out: f"compared {len(folders)} in {out.name}")
-    assert "compared 2 in comparison" in run("--multirun scenario=miss10,miss45 out=sweep")
-    run("scenario=miss45")
-    assert replicates("sweep/miss45").equals(replicates())
-    assert sorted(path.name for path in Path().iterdir()) == ["out", "sweep"]
-    assert "compared 2" in command("collect", "sweep")
-    with pytest.raises(SimstudyError, match="holds several runs"):
-        run("out=sweep")
 
 
 def test_the_solved_intercept_is_recorded_and_does_not_depend_on_seed_or_size(run):
