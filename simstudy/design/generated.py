@@ -151,6 +151,8 @@ class _Groups:
 
 def distinct_names(frame: pd.DataFrame) -> list[Any]:
     names = frame.columns.tolist()
+    if frame.columns.nlevels > 1:
+        raise WrongFrame("its data frame's columns have a MultiIndex, but each needs one name")
     if len(set(names)) < len(names):
         raise WrongFrame(f"its data frame has two columns called {max(names, key=names.count)}")
     return list(names)

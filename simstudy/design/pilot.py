@@ -108,4 +108,9 @@ def _pilot_frames(generator: Generator) -> list[pd.DataFrame]:
             f"The generator {generator.code.target} gave two different data sets from the same random "
             "numbers, so no replicate could be drawn again. Let it draw only from its argument `rng`."
         )
+    if all(frame.equals(again) for frame in frames):
+        raise SettingsError(
+            f"The generator {generator.code.target} gives the same data set every time. "
+            "Let it draw from its argument `rng`, and set no seed of its own."
+        )
     return frames
