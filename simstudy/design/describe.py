@@ -74,11 +74,16 @@ def _population_truth(scenario: Scenario) -> Iterator[str]:
     if scenario.outcome_column and scenario.treatment_covariate not in (None, *scenario.file_columns):
         yield "The treatment is drawn apart from the rows, so it has no effect."
     errors, truth = (scenario.recorded or {}).get("errors", {}), scenario.truth()
-    for term in scenario.treatment_terms:
-        if errors.get(term) and term not in scenario.named_truths:
-            yield f"The true value of {term} has a Monte Carlo error of its own, of {errors[term]:.2g}."
-            if abs(truth[term] or 0) < 3 * errors[term]:
-                yield "That value may well be 0. If there is no effect, say so in the scenario's `truth`."
+    computed = [term for term in scenario.treatment_terms if term not in scenario.named_truths]
+    if sizes := [f"{errors[term]:.2g} for {term}" for term in computed if errors.get(term)]:
+        yield f"The true values have Monte Carlo errors of their own: {_and(sizes)}."
+    if none := [term for term in scenario.terms_without_effect if term not in scenario.named_truths]:
+        slopes = [term for term in none if term in truth]
+        yield (
+            f"No effect is taken as the truth of {_and(slopes or none)}"
+            f"{' and of some marginal effects' if slopes and slopes != none else ''}, "
+            "because the pooled data sets show none beyond their Monte Carlo error."
+        )
     if undetermined := [term for term, value in truth.items() if value is None]:
         yield f"That fit gives {_and(undetermined)} no finite value, so there is no truth to compare with."
     yield from (scenario.recorded or {}).get("doubts", ())

@@ -115,7 +115,7 @@ def try_sizes(scenario: Scenario, seed: int, sizes: Sequence[int]) -> None:
             if most < levels:
                 message = (
                     f"At n = {n:,} the generator's first data sets have at most {most} of the {levels} "
-                    f"levels of {factor.name}, and a model cannot be fitted where a level is absent. Leave "
+                    f"levels of {factor.name}, and most methods fail where a level is absent. Leave "
                     f"{factor.name} out of scenario.fitted or, if its levels depend on n, set "
                     f"scenario.generator._population_.n={n}."
                 )

@@ -73,7 +73,10 @@ def effect_nulls(scenario: Scenario) -> dict[str, float]:
 
 def effect_truth(scenario: Scenario, design: Implied | None = None) -> dict[str, float]:
     """Each effect's true value. `design` is `implied(scenario)`, if the caller has it already."""
-    names = effect_names(scenario)
+    nulls = effect_nulls(scenario)
     values = true_effects((design or implied(scenario)).probabilities, scale(scenario))
-    found = zip(names, values.tolist(), strict=True)
-    return {name: scenario.named_truths.get(name, value) for name, value in found}
+    truth = dict(zip(nulls, values.tolist(), strict=True))
+    for name, null in () if scenario.is_proportional else nulls.items():
+        if name in scenario.terms_without_effect or abs(truth[name] - null) < 1e-12:  # or rounding error
+            truth[name] = null
+    return {name: scenario.named_truths.get(name, value) for name, value in truth.items()}

@@ -220,7 +220,13 @@ class Scenario:
             assert self.recorded, "solve the scenario first"
             values = self.recorded["coefficients"]
         found = zip(self.outcome_terms, values, strict=True)
-        return {term: self.named_truths.get(term, value) for term, value in found}
+        computed = {term: 0.0 if term in self.terms_without_effect else value for term, value in found}
+        return {term: self.named_truths.get(term, value) for term, value in computed.items()}
+
+    @property
+    def terms_without_effect(self) -> Sequence[str]:
+        """A generator's slopes and marginal effects whose truth is taken to be no effect."""
+        return list((self.recorded or {}).get("without_effect", ()))
 
     def missingness_truth(self) -> dict[str, float | None]:
         shifts, *others = set(self.shifts_by_arm)

@@ -18,9 +18,9 @@ from simstudy.design.covariates import FileColumn, Lookup, Product
 from simstudy.design.draw import Subjects, assigned_arms, observe
 from simstudy.design.file_columns import covariate_of
 from simstudy.design.generator import PARTS, POPULATION_N
-from simstudy.design.implied import effect_names, scale, with_missing_rates
+from simstudy.design.implied import effect_names, effect_nulls, effect_truth, scale, with_missing_rates
 from simstudy.design.memory import remembered
-from simstudy.design.population import level_probabilities, population, smaller_population
+from simstudy.design.population import level_probabilities, pooled_data_sets, population, smaller_population
 from simstudy.design.scenario import Scenario
 from simstudy.errors import DataError, SimstudyWarning
 from simstudy.estimators import methods
@@ -38,6 +38,9 @@ SMALLER_DATA_SETS = 100
 MOST_ERRORS = (
     6  # of Monte Carlo, by which they may differ there. With 20 parts, chance does so once in 100,000.
 )
+NO_EFFECT_ERRORS = 3.5  # which chance exceeds once in 400
+LEAST_FOR_NO_EFFECT = 100_000  # subjects, below which an effect that matters could be within those errors
+NO_SLOPE = 1e-3  # per standard deviation of a term; the even population is not more accurate than this
 
 
 class _PopulationFit(NamedTuple):
@@ -53,15 +56,34 @@ def population_record(scenario: Scenario) -> dict[str, Any]:
     fit = _fit_population(scenario)
     record = with_missing_rates(scenario, fit.shares.mean(axis=0)).record()
     record["coefficients"] = [fit.coefficients.get(term, 0.0) for term in scenario.outcome_terms]
+    errors = dict(fit.errors)
     if len(fit.shares) > 1:
         effects = np.array([true_effects(part, scale(scenario)) for part in fit.shares])
-        record["errors"] = fit.errors | dict(zip(effect_names(scenario), _errors(effects), strict=True))
-    elif fit.errors:
-        record["errors"] = dict(fit.errors)
+        errors.update(zip(effect_names(scenario), _errors(effects), strict=True))
+    if errors:
+        record["errors"] = errors
+        record["without_effect"] = _without_effect(replace(scenario, recorded=record, named_truths={}))
     for doubt in _doubts(scenario, fit):
         record.setdefault("doubts", []).append(doubt)
         warnings.warn(doubt, SimstudyWarning, stacklevel=2)
     return record
+
+
+def _without_effect(scenario: Scenario) -> list[str]:
+    """The slopes and effects of a generator that only Monte Carlo error keeps from no effect.
+
+    They count as exactly that. Otherwise a type I error would be shown as a power.
+    """
+    assert scenario.generator and scenario.recorded
+    subjects = scenario.generator.population_n * pooled_data_sets(scenario, scenario.generator)
+    if scenario.recoding or subjects < LEAST_FOR_NO_EFFECT:
+        return []
+    truth, errors = scenario.truth(), scenario.recorded["errors"]
+    distances = {term: truth[term] or 0.0 for term in scenario.fitted_outcome}
+    if scenario.arms:
+        nulls = effect_nulls(scenario)
+        distances |= {term: value - nulls[term] for term, value in effect_truth(scenario).items()}
+    return [term for term in distances if abs(distances[term]) < NO_EFFECT_ERRORS * errors.get(term, 0)]
 
 
 def _doubts(scenario: Scenario, fit: _PopulationFit) -> Iterator[str]:
@@ -105,13 +127,15 @@ def _fit_population(scenario: Scenario) -> _PopulationFit:
         fitted_imputation=(),
     )
     # A file's rows count once, as in an analysis of the file, unless something is drawn for each of them.
-    is_exact = independent is not None and not scenario.recoding
-    subjects = population(scenario, least=1) if is_exact else population(scenario)
+    subjects = population(scenario) if independent is None else population(scenario, least=1)
     samples = observe(replace(fitted, fitted_missingness=()), subjects)
     if scenario.arm_probabilities:
         weights = np.ascontiguousarray(level_probabilities(scenario, subjects).T[None])
-        stated = np.array([list(scenario.arm_probabilities.values())])
-        return _PopulationFit(_coefficients(fitted, samples, weights), {}, stated, {}, [])
+        coefficients = _coefficients(fitted, samples, weights)
+        for term in scenario.fitted_outcome:
+            if abs(coefficients[term] or np.inf) * subjects.columns[term].std() < NO_SLOPE:
+                coefficients[term] = 0.0
+        return _PopulationFit(coefficients, {}, np.array([list(scenario.arm_probabilities.values())]), {}, [])
 
     coefficients, errors, at_smaller_n = _coefficients(fitted, samples, None), {}, {}
     if scenario.generator and (by_part := _fit_parts(samples)) is not None:
@@ -200,7 +224,7 @@ def _drawn_terms(scenario: Scenario) -> set[str]:
     """Where the response comes with its row, the terms that are drawn with no regard to that row."""
     drawn: set[str] = set()
     names = set()
-    for each in scenario.covariates if scenario.outcome_column else ():
+    for each in scenario.covariates if scenario.outcome_column and not scenario.recoding else ():
         if isinstance(each, Product):
             is_drawn = set(each.factors) <= drawn
         elif isinstance(each, Lookup):
@@ -220,7 +244,7 @@ def _independent_terms(scenario: Scenario) -> set[str] | None:
 
     A drawn term's score has a mean of 0, and so has that of its product with a fitted column.
     """
-    if not scenario.outcome_column:
+    if not scenario.outcome_column or scenario.recoding:
         return None
     drawn = _drawn_terms(scenario)
     independent = set(drawn)

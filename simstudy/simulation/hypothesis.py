@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -115,11 +116,9 @@ def hypothesis_for(
 
     if margin is None:
         if abs(truth - no_effect) <= _tolerance(scenario, term):
-            advice = "Give it one in scenario.outcome.odds_ratios"
-            if not scenario.is_proportional:
-                advice = f"That is so of its {target.replace('_', ' ')}. Choose another `target`"
             raise SettingsError(
-                f"{slope} has no effect in this design, so there is no power to find. {advice}, "
+                f"{slope} has no effect in this design, so there is no power to find. "
+                f"{_for_an_effect(scenario, target)}, "
                 "or set a non-inferiority `margin`."
                 + (" To test another arm, set `arm`." if len(scenario.arms) > 2 else "")
             )
@@ -140,6 +139,15 @@ def hypothesis_for(
         return replace(found, null_scenario=_shifted_to_null(found, slope, implied(scenario).probabilities))
     at_margin = null if target == ODDS_RATIO else _slope_giving(scenario, slope, term, null)
     return replace(found, null_scenario=planning.with_slopes(scenario, {slope: at_margin}))
+
+
+def _for_an_effect(scenario: Scenario, target: str) -> str:
+    """Advice for a design whose target shows no effect."""
+    if scenario.is_proportional:
+        return "Give it one in scenario.outcome.odds_ratios"
+    if scenario.outcome_column and scenario.treatment_covariate not in scenario.file_columns:
+        return "Take the treatment from a column of the file"
+    return f"If the arms differ in a way that the {target.replace('_', ' ')} misses, choose another `target`"
 
 
 def _true_value(scenario: Scenario, target: str, term: str) -> float:
@@ -181,19 +189,25 @@ def _shifted_to_null(hypothesis: Hypothesis, slope: str, shares: Floats) -> Scen
     scenario, target, term = hypothesis.scenario, hypothesis.target, hypothesis.term
     steps = _steps(scenario, slope)
 
+    def design(shift: float) -> Scenario:
+        return planning.with_arm_shares(scenario, shifted(shares, shift * steps))
+
     def excess(shift: float) -> float:
-        design = planning.with_arm_shares(scenario, shifted(shares, shift * steps))
-        return _true_value(design, target, term) - hypothesis.null
+        return _true_value(design(shift), target, term) - hypothesis.null
 
     start = _shift_giving(hypothesis, shares, steps)
+    if abs(excess(start)) <= _tolerance(design(start), term) / MOST_ERRORS:
+        return design(start)
     unit = 1 / np.abs(steps).max()
-    found = root_scalar(excess, x0=start, x1=start + 0.05 * unit, xtol=2e-3 * unit, maxiter=12)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of a search that does not converge
+        found = root_scalar(excess, x0=start, x1=start + 0.05 * unit, xtol=2e-3 * unit, maxiter=12)
     if not found.converged:
         raise SettingsError(
             f"No shift of the log odds gives {term} the value {hypothesis.as_given(hypothesis.null):g} in "
             "this design, so the type I error cannot be measured. Check the margin."
         )
-    return planning.with_arm_shares(scenario, shifted(shares, found.root * steps))
+    return design(found.root)
 
 
 def _shift_giving(hypothesis: Hypothesis, shares: Floats, steps: Floats) -> float:
