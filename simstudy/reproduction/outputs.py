@@ -65,16 +65,14 @@ def prepare(out: Path) -> Report:
     warnings = [Text(text, "warning") for text in cautions]
     misprints = paper_tables.listing(_misprints(cells), "Misprinted cells, not judged", notes=True)
     rule = f"{RULE} {len(misprints.rows)} misprinted cells are not judged."
-    about = [Text(text, "item") for text in (extent, rule, paper_tables.MI_NOTE, paper_tables.FIRTH_NOTE)]
+    caveats = (paper_tables.MI_NOTE, paper_tables.FIRTH_NOTE, words.favoured_by_the_design(["EM", "Firth"]))
+    about = [Text(text, "item") for text in (extent, rule, *caveats)]
     shares, differing = _shares(cells), _differing(cells)
     imputed = _listed("Cells where real multiple imputation differs", list(_imputation_lines(cells)))
     left_out = _listed("Fits", [f"{name}: {words.left_out(run.failures)}" for name, run in runs.items()])
     details = [Detail(differing), imputed, Detail(misprints), left_out]
     agreement = Section("Agreement", [*warnings, *about, *shares, figure, *details])
-    private = Text(
-        PRIVATE,
-        "note",
-    )
+    private = Text(PRIVATE, "note")
     # The shares and the warnings come last, where a terminal's reader sees them after the long lists.
     lists: list[Part] = [] if comparison.too_few_notes(cells) else [*_headed(imputed), differing]
     brief = [*_headed(left_out), *lists, *shares, *about, *warnings]

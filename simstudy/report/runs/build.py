@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -75,7 +76,7 @@ def prepare(folder: Path) -> Report:
 def write_summaries(run: RunSummary, folder: Path) -> None:
     """The CSV files, and the tables in Markdown and LaTeX."""
     results.write(run.frames, folder)
-    run = _with_defaults(run)
+    run = _as_given(run)
     main = []
     if len(run.summary):
         main.append(
@@ -93,7 +94,7 @@ def write_summaries(run: RunSummary, folder: Path) -> None:
 
 def report(run: RunSummary, folder: Path) -> Report:
     """Nothing is written until the report is finished."""
-    run = _with_defaults(run)
+    run = _as_given(run)
     manifest, grid = run.manifest, _grid(run)
     main = _main(run, grid)
     opening: list[Part] = [Text(note, "warning") for note in partial_notes([manifest.partial])]
@@ -132,20 +133,21 @@ def report(run: RunSummary, folder: Path) -> Report:
     return Report(document, folder / "report.html")
 
 
-def _with_defaults(run: RunSummary) -> RunSummary:
-    """For a summary that does not have these results yet."""
-    if not hasattr(run, "differences"):
-        object.__setattr__(run, "differences", pd.DataFrame(columns=["n", "term", "measure"]))
-    if not hasattr(run, "confidence"):
-        object.__setattr__(run, "confidence", getattr(run.manifest, "confidence", 0.95))
-    if not hasattr(run.manifest, "truth_meaning"):
-        object.__setattr__(run.manifest, "truth_meaning", [])
-    if "mean_width" not in run.summary:
-        run.summary[["mean_width", "mean_width_mcse"]] = np.nan
-        tables.LABELS["mean_width"] = "Mean width"
-    if "seconds_per_fit" not in run.failures:
-        run.failures["seconds_per_fit"] = np.nan
-    return run
+def _as_given(run: RunSummary) -> RunSummary:
+    """Without the rows for the terms that a method does not give, which would look like failed fits."""
+    working = set(run.failures["method"][run.failures["used"] > 0])
+
+    def given(frame: pd.DataFrame) -> pd.DataFrame:
+        rows = list(zip(frame["method"].tolist(), frame["term"].tolist(), strict=True))
+        found = set(compress(rows, frame["used"].tolist()))
+        absent = [
+            (method, term) not in found
+            and (term in run.manifest.own_terms or (run.manifest.is_users(method) and method in working))
+            for method, term in rows
+        ]
+        return frame[np.logical_not(absent)] if any(absent) else frame
+
+    return replace(run, summary=given(run.summary), effects=given(run.effects))
 
 
 def _grid(run: RunSummary) -> Grid:

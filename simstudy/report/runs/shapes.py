@@ -24,7 +24,7 @@ class Shapes:
     intervals: dict[tuple[int, str, str], Floats] = field(default_factory=dict)  # see `ranked`
 
     def add(self, fits: StoredFits, manifest: Manifest) -> None:
-        tail = (1 - getattr(manifest, "confidence", 0.95)) / 2
+        tail = (1 - manifest.confidence) / 2
         quantiles = self.quantiles.setdefault((fits.n, fits.method), {})
         for t, (term, truth) in enumerate(manifest.truth.items()):
             estimates = fits.estimate[t, fits.usable & ~np.isnan(fits.estimate[t])]
