@@ -32,14 +32,24 @@ def as_text(table: Table, width: int, block_headings: bool = False) -> str:
     if block_headings:
         headings = [f"{table.columns[0].label} = {block[0][0].text}" for block in table.blocks]
         table = replace(table.keeping(range(1, len(table.columns))), stubs=table.stubs - 1)
-    longest = min(table.longest, 2 * width // 3) or width // 3
-    while longest > _NARROWEST and not _has_room(table, longest, width):
-        longest -= 1
-    parts = [table]
+    parts, longest = [table], _longest(table, width)
     for _ in range(2):  # a divided group repeats its heading, which may make a part too wide again
         parts = [each for part in parts for each in part.cut(_widths(part, longest), width)]
     body = "\n\n".join("\n".join(map(str.rstrip, _lines(part, longest, headings, width))) for part in parts)
     return "\n".join([paragraph(table.title, width), body, *(paragraph(n, width) for n in table.notes)])
+
+
+def fits(table: Table, width: int) -> bool:
+    """Whether `as_text` shows the table in one part."""
+    return sum(_widths(table, _longest(table, width))) <= width
+
+
+def _longest(table: Table, width: int) -> int:
+    """The characters at which a cell is wrapped."""
+    longest = min(table.longest, 2 * width // 3) or width // 3
+    while longest > _NARROWEST and not _has_room(table, longest, width):
+        longest -= 1
+    return longest
 
 
 def _has_room(table: Table, longest: int, width: int) -> bool:

@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 
 from simstudy.report import design
-from simstudy.report.document import Detail, Document, Part, Report, Section, Text, as_text
+from simstudy.report.document import Detail, Document, Part, Report, Section, Text
 from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
 from simstudy.report.methods import method_label
 from simstudy.report.runs import finding, results, tables, words
-from simstudy.report.runs.grid import Grid, evenly, partial_notes
+from simstudy.report.runs.grid import REFERENCE, Grid, partial_notes
 from simstudy.report.runs.results import RunSummary
+from simstudy.report.runs.screen import screen
 from simstudy.report.tabular import Table
 
 MOST_PANELS = 24
 MOST_FINDINGS = 3
 MOST_OPEN_ROWS = 40  # the page folds a longer table of differences
-SCREEN_LINES, SCREEN_WIDTH = 42, 100  # a command adds three lines of its own
 # Beyond this kurtosis the normal-theory MCSE of a standard deviation is under two thirds of the true one.
 HEAVY_TAILS = 5.5
 
@@ -31,9 +31,7 @@ _FOLDED_MEASURES = {
     "Every term: mean, absolute bias, MSE and coverage": tables.PAPER_MEASURES,
     "Bias and median": ("bias", "rel_bias", "median"),
     "Standard errors": ("emp_se", "model_se", "mean_se", "rel_se_error"),
-    "Power, width, bias-eliminated coverage and precision": (
-        *("rejection", "mean_width", "be_coverage", "rel_precision"),
-    ),
+    "Power, width and bias-eliminated coverage": ("rejection", "mean_width", "be_coverage"),
     "Estimated variances": ("mean_variance", "median_variance"),
 }
 # Each figure's function in `figures`, which names its files too, its title and its caption.
@@ -77,16 +75,15 @@ def write_summaries(run: RunSummary, folder: Path) -> None:
     """The CSV files, and the tables in Markdown and LaTeX."""
     results.write(run.frames, folder)
     run = _as_given(run)
-    main = []
-    if len(run.summary):
-        main.append(
-            tables.performance(Grid.of(run.summary, run.confidence), tables.PAPER_MEASURES, "Performance")
-        )
+    grid = _grid(run)
+    main = _main(run, grid)
     content = [
-        *(part for table in main for part in tables.apart(table)),
+        *tables.apart(tables.performance(grid, tables.PAPER_MEASURES, "Performance")),
         tables.fits(run.failures),
         *(part for table in _effects(run, across=True) for part in tables.apart(table)),
         *tables.arms(run.manifest),
+        _by_method(run, main, "Performance by method"),
+        *_differences(run, main)[:1],
     ]
     opening = [*partial_notes([run.manifest.partial]), words.extent(run), *run.manifest.truth_meaning]
     write_tables(folder / "table", words.heading(run), opening, content)
@@ -100,13 +97,15 @@ def report(run: RunSummary, folder: Path) -> Report:
     opening: list[Part] = [Text(note, "warning") for note in partial_notes([manifest.partial])]
     found = [Text(text, "finding") for text in _finding(run, main)]
     facts = [words.left_out(run.failures), words.extent(run), *manifest.truth_meaning]
-    fits, models = tables.fits(run.failures), [Text(text, "item") for text in manifest.fitted_models]
-    drawings = _drawings(run, grid, main, folder)
+    fits = tables.fits(run.failures, timed=True)
+    models = [Text(text, "item") for text in manifest.fitted_models]
+    drawings, pairs = _drawings(run, grid, main, folder), _differences(run, main)
+    shown = int(bool(pairs) and len(pairs[0].rows) <= MOST_OPEN_ROWS)
 
     sections = [
         Section("Finding", [*opening, *found, *map(Text, facts), Text(finding.rule(run.confidence), "note")]),
         Section("Performance", list(_performance(run, grid, main))),
-        Section("Methods compared in pairs", list(_differences(run, main))),
+        Section("Methods compared in pairs", [*pairs[:shown], *map(Detail, pairs[shown:])]),
         Section("Marginal effects", _effects(run, across=True)),
         Section(
             "Figures", [drawings[0], *(Section(each.title, [each], folded=True) for each in drawings[1:])]
@@ -126,8 +125,8 @@ def report(run: RunSummary, folder: Path) -> Report:
     ]
     ending = [*(Text(text, "item") for text in facts), *models]
     every_term = tables.by_method(grid, ("mean", *tables.ROW_MEASURES), words.heading(run))
-    full = [*opening, *found, every_term, *_effects(run), *tables.arms(manifest), fits, *ending]
-    brief = _screen(run, main, [*opening, *found], ending)
+    full = [*opening, *found, every_term, *_effects(run), *pairs[:1], *tables.arms(manifest), fits, *ending]
+    brief = screen(run, main, [*opening, *found], ending)
     kind = "PARTIAL run" if manifest.partial else "Run"
     document = Document(words.heading(run), sections, appendix, kind, brief, full)
     return Report(document, folder / "report.html")
@@ -152,6 +151,8 @@ def _as_given(run: RunSummary) -> RunSummary:
 
 def _grid(run: RunSummary) -> Grid:
     """The coefficients, and the marginal effects of which some method gives nothing else."""
+    if run.effects.empty:
+        return Grid.of(run.summary, run.confidence)
     others = run.effects[~run.effects["method"].isin(run.summary["method"])]
     frames = [run.summary, run.effects[run.effects["term"].isin(others["term"])]]
     return Grid.of(pd.concat([frame for frame in frames if len(frame)]), run.confidence)
@@ -183,33 +184,9 @@ def _finding(run: RunSummary, main: Grid) -> list[str]:
     return found
 
 
-def _main_table(run: RunSummary, main: Grid, measures: tuple[str, ...], title: str) -> Table:
-    table = tables.by_method(main, measures, title)
-    has_effects = set(main.terms) & set(run.manifest.effects_truth)
-    return replace(table, notes=table.notes + (words.proportional_odds(run) if has_effects else []))
-
-
-def _screen(run: RunSummary, main: Grid, opening: list[Part], ending: list[Text]) -> list[Part]:
-    """The finding, and as much of the treatment's table as one screen holds: at least the largest size."""
-    rest = "--full prints every term" + (" and the marginal effects" if len(run.effects) else "")
-    rest += ". summary.csv has every measure, and differences.csv compares the methods in pairs."
-
-    def screen(sizes: list[int], *further: Table) -> list[Part]:
-        table = _main_table(run, main.at(sizes), tables.ROW_MEASURES, words.heading(run))
-        if len(sizes) < len(main.sizes):
-            table = replace(
-                table, notes=[*table.notes, f"This shows {len(sizes)} of the {len(main.sizes)} sizes."]
-            )
-        return [*opening, table, *further, *ending, Text(rest, "item")]
-
-    def candidates() -> Iterator[list[Part]]:
-        if len(run.effects):
-            yield screen(main.sizes, *_effects(run))
-        for count in range(min(len(main.sizes), SCREEN_LINES // len(main.methods)), 1, -1):
-            yield screen(evenly(main.sizes, count))
-
-    fitting = (parts for parts in candidates() if as_text(parts, SCREEN_WIDTH).count("\n") < SCREEN_LINES)
-    return next(fitting, None) or screen(main.sizes[-1:])
+def _by_method(run: RunSummary, main: Grid, title: str) -> Table:
+    table = tables.by_method(main, (*tables.ROW_MEASURES, "mean_width"), title)
+    return replace(table, notes=table.notes + words.proportional_odds(run, main))
 
 
 def _performance(run: RunSummary, grid: Grid, main: Grid) -> Iterator[Part]:
@@ -217,7 +194,7 @@ def _performance(run: RunSummary, grid: Grid, main: Grid) -> Iterator[Part]:
         "The measures are over the usable fits. The rejection rate is the power, or the type I error where "
         "there is no effect."
     )
-    yield _main_table(run, main, (*tables.ROW_MEASURES, "mean_width"), "Performance")
+    yield _by_method(run, main, "Performance")
     if heavy := _heavy_tails(grid):
         yield Text(
             f"Some estimates have heavy tails: {'; '.join(heavy)}. A few fits then weigh much in the mean "
@@ -228,22 +205,24 @@ def _performance(run: RunSummary, grid: Grid, main: Grid) -> Iterator[Part]:
         )
     for title, measures in _FOLDED_MEASURES.items():
         yield Detail(tables.performance(grid, measures, title))
-    yield Detail(tables.fits(run.failures, "Fits used and left out, and their time", timed=True))
+    if REFERENCE in grid.methods:
+        yield Detail(tables.performance(grid, ["rel_precision"], "Precision"))
+    yield Detail(tables.fits(run.failures, timed=True))
     yield from map(Detail, tables.nonignorable_test(run.missingness, run.manifest.response, run.confidence))
 
 
-def _differences(run: RunSummary, main: Grid) -> Iterator[Part]:
-    own = run.differences[run.differences["term"].isin(main.terms)]
-    if own.empty:
-        return
-    largest = own["n"].max()
-    for rows, title in (
-        (own[own["n"] == largest], f"Paired differences at n = {largest}"),
-        (own[own["n"] < largest], "Paired differences at the smaller sizes"),
-    ):
-        if len(rows):
-            table = tables.differences(rows, title, run.confidence)
-            yield table if rows["n"].max() == largest and len(table.rows) <= MOST_OPEN_ROWS else Detail(table)
+def _differences(run: RunSummary, main: Grid) -> list[Table]:
+    """For the main terms: at the largest size, and at the others. The file has each pair in both orders."""
+    place = {method: position for position, method in enumerate(main.methods)}
+    columns = list(run.differences)
+    every = (dict(zip(columns, row, strict=True)) for row in run.differences.to_numpy().tolist())
+    own = [row for row in every if row["term"] in main.terms and place[row["method"]] > place[row["against"]]]
+    largest = max((row["n"] for row in own), default=0)
+    parts = {
+        f"Paired differences at n = {largest}": [row for row in own if row["n"] == largest],
+        "Paired differences at the smaller sizes": [row for row in own if row["n"] < largest],
+    }
+    return [tables.differences(rows, title, run.confidence) for title, rows in parts.items() if rows]
 
 
 def _effects(run: RunSummary, across: bool = False) -> list[Table]:

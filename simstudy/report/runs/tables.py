@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simstudy.model.arrays import Floats
+from simstudy.model.arrays import Bools, Floats
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.status import STATUSES, USABLE
 from simstudy.report.methods import method_label, method_rank
@@ -54,6 +54,8 @@ _IN_TERMS_UNITS = (
     "mean_width",
 )
 _SQUARED = ("mse", "mean_variance", "median_variance")
+_OF_ERRORS = ("model_se", "mean_se", "rel_se_error", "mean_variance", "median_variance")
+_OF_INTERVALS = ("coverage", "be_coverage", "mean_width")
 
 
 def number(value: float, decimals: int, most_decimals: int = 7) -> str:
@@ -140,19 +142,26 @@ def _performance_cells(grid: Grid, measures: Sequence[str], s: int, t: int) -> l
     scale = np.fmax(abs(truth), np.fmin.reduce(grid["emp_se"][:, :, t], axis=None))
     in_own_units = decimals_for(scale, 2, at_least=3)
     used = grid["used"][s, :, t]
-    # A method that does not give this term, or only tests it, has empty cells rather than dashes.
-    estimates = (used == 0) | ~np.isnan(grid["mean"][s, :, t])
     cells = [Cell(number(truth, in_own_units))]
     for measure in measures:
         values, errors = grid[measure][s, :, t].tolist(), grid[f"{measure}_mcse"][s, :, t].tolist()
         texts = [number(value, _decimals(measure, value, in_own_units)) for value in values]
         best = _best(measure, grid, texts, used)
-        for method, text, mcse, is_given in zip(grid.methods, texts, errors, estimates, strict=True):
+        given = _is_given(grid, measure, s, t)
+        for method, text, mcse, is_given in zip(grid.methods, texts, errors, given, strict=True):
             if text == NO_VALUE:
                 cells.append(Cell(NO_VALUE if is_given else ""))
             else:
                 cells.append(Cell(text, standard_error(mcse), bold=method in best))
     return cells
+
+
+def _is_given(grid: Grid, measure: str, s: int, t: int) -> Bools:
+    """For each method, whether it returns what the measure needs. Without usable fits it is taken to."""
+    needed = "mean_se" if measure in _OF_ERRORS else "rejection" if measure == "rejection" else "mean"
+    if measure in _OF_INTERVALS:
+        needed = "be_coverage"  # which needs no true value, but two fits
+    return (grid["used"][s, :, t] < 2) | ~np.isnan(grid[needed][s, :, t])
 
 
 def _decimals(measure: str, value: float, in_own_units: int) -> int:
@@ -205,12 +214,12 @@ def effects(summary: pd.DataFrame, confidence: float = CONFIDENCE, across: bool 
     return [replace(table, notes=[*table.notes, note])]
 
 
-def differences(rows: pd.DataFrame, title: str, confidence: float) -> Table:
+def differences(rows: Iterable[Mapping[str, Any]], title: str, confidence: float) -> Table:
     """A block per size and term, with a row per pair of methods."""
     columns = [Column(label, words=True) for label in ("n", "Term", "Methods")]
     columns += map(Column, ("Pairs", *(measure_label(measure, confidence) for measure in ROW_MEASURES)))
     found: dict[tuple[int, str], dict[str, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
-    for row in rows.to_dict("records"):
+    for row in rows:
         pair = f"{method_label(row['method'])} − {method_label(row['against'])}"
         found[row["n"], row["term"]][pair][row["measure"]] = row
     blocks = [
@@ -293,7 +302,7 @@ def fits(failures: pd.DataFrame, title: str = "Fits used and left out", timed: b
     notes = partial_notes(failures["partial"]) + [f"{cause}: {CAUSES[cause]}." for cause in causes]
     if failures["boundary"].any():
         notes.append(BOUNDARY_NOTE)
-    return Table(title, columns, list(blocks.values()), notes)
+    return Table(title + ", and their time" * timed, columns, list(blocks.values()), notes)
 
 
 def nonignorable_test(

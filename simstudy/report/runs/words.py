@@ -14,6 +14,7 @@ from simstudy.report.runs.tables import CAUSES, level, listed, percent
 if TYPE_CHECKING:
     import pandas as pd
 
+    from simstudy.report.runs.grid import Grid
     from simstudy.report.runs.results import RunSummary
 
 
@@ -54,16 +55,17 @@ def left_out(failures: pd.DataFrame) -> str:
     return (f"Fits left out: {'; '.join(counts)}." if counts else "No fit was left out.") + kept
 
 
-def proportional_odds(run: RunSummary) -> list[str]:
-    """Which methods' marginal effects rest on proportional odds."""
+def proportional_odds(run: RunSummary, shown: Grid | None = None) -> list[str]:
+    """Which methods' marginal effects rest on proportional odds; of those `shown`, or else of all."""
     recorded = run.manifest.settings.get("estimators") or {}
-    labels = sorted(run.effects["method"].unique(), key=method_rank)
+    effects = run.effects[run.effects["term"].isin(shown.terms)] if shown else run.effects
+    labels = sorted(effects["method"].unique(), key=method_rank)
     assuming = [
         method_label(each) for each in labels if _assumes_proportional_odds(each, recorded.get(each, {}))
     ]
     notes = [rest_on_proportional_odds(f"The marginal effects of {listed(assuming)}")] if assuming else []
-    with_coefficients = set(labels) & set(run.summary["method"])
-    if any(recorded.get(label, {}).get("_target_") for label in with_coefficients):
+    with_coefficients = run.summary["method"][run.summary["term"] == "intercept1"]
+    if any(map(run.manifest.is_users, set(labels) & set(with_coefficients))):
         notes.append(
             "Effects that simstudy derives from your estimator's coefficients rest on proportional odds."
         )
@@ -87,10 +89,8 @@ def _assumes_proportional_odds(label: str, record: Mapping[str, Any]) -> bool:
     if record.get("_target_") or name not in METHODS:
         return False
     # A stored run may hold the first version of mi_ordinal, whose effects did.
-    return METHODS[name].effects_assume_proportional_odds or (name, record.get("version")) == (
-        "mi_ordinal",
-        1,
-    )
+    is_first_mi_ordinal = name == "mi_ordinal" and record.get("version") == 1
+    return METHODS[name].effects_assume_proportional_odds or is_first_mi_ordinal
 
 
 def versions(run: RunSummary) -> str:
@@ -109,8 +109,8 @@ def definitions(confidence: float) -> list[Text]:
         "Relative error of the model SE: model SE / empirical SE − 1.",
         f"Coverage: the share of {level(confidence)} intervals that hold the truth. Bias-eliminated "
         "coverage: the share that hold the mean estimate. Mean width: upper − lower limit, on average.",
-        "Rejection rate: the share of intervals that exclude no effect or, for a method that gives a p-value "
-        f"alone, the share of p-values under {1 - confidence:.6g}.",
+        "Rejection rate: the share of intervals that exclude no effect or, for an estimator that returns p-values, "
+        f"the share of those up to {1 - confidence:.6g}.",
         "Precision relative to Whole: Whole's variance / the method's variance − 1, over the replicates "
         "where both have a usable fit. Whole is the fit to all responses, before any is deleted.",
     ]
