@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,9 +43,17 @@ _FIT = r"""{\par\centering\footnotesize\setlength{\tabcolsep}{3pt}%
 
 def write_tables(stem: Path, title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> None:
     """Write `<stem>.md` and `<stem>.tex`, and each table by itself as `latex/<stem>-<title>.tex`."""
-    write_text(stem.with_suffix(".md"), markdown(title, paragraphs, tables))
-    write_text(stem.with_suffix(".tex"), latex(title, paragraphs, tables))
+    _update(stem.with_suffix(".md"), markdown(title, paragraphs, tables))
+    _update(stem.with_suffix(".tex"), latex(title, paragraphs, tables))
     _write_fragments(stem, tables)
+
+
+def _update(path: Path, text: str) -> None:
+    """Replacing a file waits for the disk, and collecting a study again would do so thousands of times."""
+    with suppress(OSError):
+        if path.read_bytes() == text.encode():
+            return
+    write_text(path, text)
 
 
 def _write_fragments(stem: Path, tables: Sequence[Table]) -> None:
@@ -60,7 +69,7 @@ def _write_fragments(stem: Path, tables: Sequence[Table]) -> None:
     marks.remove(set(existing(folder, [f"{stem.name}-*.tex"])) - set(fragments))
     for path, table in fragments.items():
         if marks.may_write(path):
-            write_text(path, fragment(table))
+            _update(path, fragment(table))
 
 
 def markdown(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> str:

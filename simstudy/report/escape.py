@@ -9,6 +9,7 @@ import csv
 import io
 import re
 import unicodedata
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,7 +59,8 @@ def plain(text: object) -> str:
     return _CONTROL.sub(" ", str(text))
 
 
-def latex(text: object) -> str:
+@lru_cache(maxsize=1000)  # the same labels and notes stand in many tables
+def latex(text: str) -> str:
     """ASCII that pdflatex prints as the text; a character it has no glyph for shows as [U+XXXX]."""
     return "".join(map(_latex_character, unicodedata.normalize("NFC", plain(text))))
 
@@ -76,7 +78,8 @@ def _latex_character(character: str) -> str:
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
-def markdown(text: object) -> str:
+@lru_cache(maxsize=1000)
+def markdown(text: str) -> str:
     """Text for a table cell or the inside of a line."""
     # An underscore between letters or digits starts no emphasis, so names like empty_level stay readable.
     return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", plain(text))

@@ -27,7 +27,7 @@ _LOOKS: dict[str, tuple[str, str, bool, Any]] = {
     "flexible": ("#E69F00", "X", True, (0, (1, 0.7))),
 }
 # For a user's estimator, and a built-in method under another label.
-_SPARE_COLOURS = ("#5D3A9B", "#44AA99", "#EE6677", "#999933", "#663311")
+_SPARE_COLOURS = ("#44AA99", "#EE6677", "#999933", "#663311", "#5D3A9B")
 _SPARE_MARKERS = "*<>pd"  # an odd number, so that each comes both filled and open
 
 

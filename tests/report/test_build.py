@@ -22,7 +22,7 @@ NAME = "<b>50% & x_1</b>"
 FORMULA = "=HYPERLINK($A$1)"
 TRUTH = {"intercept1": None, FORMULA: 0.0, NAME: -1.0}
 SUMMARIES = {"summary.csv", "missingness_summary.csv", "failures.csv"}
-OUTPUTS = {*SUMMARIES, "table.md", "table.tex", "report.html"}
+OUTPUTS = {*SUMMARIES, "differences.csv", "table.md", "table.tex", "report.html"}
 FIGURES = ("relative_bias", "mean_estimates", "coverage", "power", "zip_plot", "standard_errors", "spread")
 OUTPUTS |= {f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf")}
 INPUTS = {"manifest.json", "replicates.parquet", "missingness.parquet", "datasets.parquet"}
@@ -134,7 +134,8 @@ def test_degenerate_runs_still_get_a_report(synthetic, tmp_path, kind):
     elif kind == "overflow":
         frame.loc[0, ["estimate", "se", "upper"]] = 1e200, np.inf, np.inf
     terminal = build(synthetic.write_run(tmp_path, frame, truth))
-    assert "nan" not in terminal.split() and "A dash" in terminal
+    assert "nan" not in terminal.split()
+    assert ("An empty cell" if kind == "no errors" else "A dash") in terminal
     assert {path.name for path in tmp_path.iterdir()} == INPUTS | OUTPUTS | {"latex"}
 
 

@@ -1,5 +1,6 @@
 """The rule and the paper's outputs, on summaries made up from the published values."""
 
+import shutil
 import subprocess
 import sys
 from math import sqrt
@@ -180,3 +181,18 @@ def test_the_list_of_methods_loads_no_library():
         "assert not {'numpy', 'pandas', 'matplotlib'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(("reps", "is_too_few"), [(199, True), (200, False)])
+def test_too_few_replicates_are_named_wherever_a_verdict_is_read(echo, synthetic, tmp_path, reps, is_too_few):
+    for scenario in paper.METHODS:
+        shutil.copytree(echo[0] / scenario, tmp_path / scenario)
+        run = results.read(tmp_path / scenario)
+        results.write({"summary": run.summary.assign(reps=reps)}, tmp_path / scenario)
+    report = outputs.prepare(tmp_path)
+    report.finish([""])
+    texts = [
+        (tmp_path / name).read_text(encoding="utf-8") for name in ("comparison.csv", "comparison_alt.tex")
+    ]
+    for text in (" ".join(report.text.split()), synthetic.page_text(tmp_path / "report.html"), *texts):
+        assert ("too few replicates for a verdict" in text) == is_too_few

@@ -1,12 +1,14 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from simstudy import SimstudyWarning
 from simstudy.report import documents, escape
-from simstudy.report.runs import results, tables
+from simstudy.report.runs import build, results, tables
 from simstudy.report.runs.grid import Grid
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.terminal import as_text
@@ -39,9 +41,7 @@ def test_numbers(value, decimals, text):
 
 @given(st.floats(-1e30, 1e30).filter(lambda x: abs(x) > 1e-30), st.integers(1, 2))
 def test_an_error_keeps_its_significant_figures(value, figures):
-    assert float(tables.standard_error(value, figures)) == pytest.approx(
-        value, rel=5 / 10**figures, abs=0
-    )
+    assert float(tables.standard_error(value, figures)) == pytest.approx(value, rel=5 / 10**figures, abs=0)
 
 
 def test_bold_marks_the_best_of_the_methods_that_see_only_observed_data(synthetic, tmp_path):
@@ -190,3 +190,46 @@ def test_no_text_breaks_a_markdown_row_or_is_a_formula(text):
     assert escape.latex(text).isascii()
     assert not escape.spreadsheet(text).lstrip().startswith(tuple("=+-@"))
     assert escape.from_spreadsheet(escape.spreadsheet(text)) == text
+
+
+CSV_ROW = st.tuples(
+    st.text("a ,\"\n'é", max_size=4), st.floats(), st.integers(-9, 9) | st.none(), st.booleans()
+)
+
+
+@given(st.lists(CSV_ROW, max_size=4), st.sampled_from([None, "%.3g"]))
+def test_a_csv_file_is_what_pandas_writes(tmp_path_factory, rows, float_format):
+    frame = pd.DataFrame(rows, columns=["a,b", "x", "k", "flag"]).astype({"x": float, "k": "Int64"})
+    path = tmp_path_factory.getbasetemp() / "frame.csv"
+    escape.write_csv(frame, path, float_format)
+    assert path.read_bytes().decode() == frame.to_csv(
+        index=False, lineterminator="\n", float_format=float_format
+    )
+
+
+def small_table(title):
+    return Table(title, [Column("Term", words=True), Column("x")], [[[Cell("a"), Cell("-1.5")]]], stubs=1)
+
+
+def test_fragments_follow_the_tables_and_spare_a_users_files(tmp_path):
+    documents.write_tables(tmp_path / "table", "", [], list(map(small_table, ["Old", "Taken"])))
+    for name in ("table-taken.tex", "table-notes.tex"):
+        (tmp_path / "latex" / name).write_text("mine")
+    with pytest.warns(SimstudyWarning, match="table-taken.tex is not simstudy's"):
+        documents.write_tables(tmp_path / "table", "", [], list(map(small_table, ["../A", "a", "Taken"])))
+    found = {path.name: path.read_text() for path in (tmp_path / "latex").iterdir()}
+    assert set(found) == {"table-a.tex", "table-a-2.tex", "table-taken.tex", "table-notes.tex"}
+    assert found["table-taken.tex"] == found["table-notes.tex"] == "mine"
+
+
+@pytest.mark.latex
+def test_fragments_fit_a_manuscripts_page_and_show_names_literally(synthetic, tmp_path):
+    truth = dict.fromkeys(AWKWARD, 1.0)
+    frame = synthetic.replicates(truth, [60, 100, 250], ["whole", "cc", "em", "mi", *AWKWARD[:2]], reps=5)
+    build.prepare(synthetic.write_run(tmp_path, frame, truth, name=AWKWARD[1]))
+    paths = sorted((tmp_path / "latex").iterdir())
+    assert len(paths) == (tmp_path / "table.tex").read_text().count(r"\stepcounter")
+    inputs = "\n".join(rf"\input{{latex/{path.name}}}" for path in paths)
+    manuscript = rf"\documentclass{{article}}\usepackage{{booktabs,graphicx}}\begin{{document}}{inputs}\end{{document}}"
+    text = synthetic.compiled(tmp_path, manuscript).replace(" ", "")
+    assert all(name.replace(" ", "") in text for name in AWKWARD)

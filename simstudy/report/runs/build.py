@@ -16,7 +16,7 @@ from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
 from simstudy.report.methods import method_label
 from simstudy.report.runs import finding, results, tables, words
-from simstudy.report.runs.grid import REFERENCE, Grid, partial_notes
+from simstudy.report.runs.grid import REFERENCE, Grid, partial_notes, records
 from simstudy.report.runs.results import RunSummary
 from simstudy.report.runs.screen import screen
 from simstudy.report.tabular import Table
@@ -134,6 +134,8 @@ def report(run: RunSummary, folder: Path) -> Report:
 
 def _as_given(run: RunSummary) -> RunSummary:
     """Without the rows for the terms that a method does not give, which would look like failed fits."""
+    if not (run.manifest.own_terms or any(map(run.manifest.is_users, run.failures["method"].tolist()))):
+        return run
     working = set(run.failures["method"][run.failures["used"] > 0])
 
     def given(frame: pd.DataFrame) -> pd.DataFrame:
@@ -214,9 +216,8 @@ def _performance(run: RunSummary, grid: Grid, main: Grid) -> Iterator[Part]:
 def _differences(run: RunSummary, main: Grid) -> list[Table]:
     """For the main terms: at the largest size, and at the others. The file has each pair in both orders."""
     place = {method: position for position, method in enumerate(main.methods)}
-    columns = list(run.differences)
-    every = (dict(zip(columns, row, strict=True)) for row in run.differences.to_numpy().tolist())
-    own = [row for row in every if row["term"] in main.terms and place[row["method"]] > place[row["against"]]]
+    rows = (row for row in records(run.differences) if row["term"] in main.terms)
+    own = [row for row in rows if place[row["method"]] > place[row["against"]]]
     largest = max((row["n"] for row in own), default=0)
     parts = {
         f"Paired differences at n = {largest}": [row for row in own if row["n"] == largest],

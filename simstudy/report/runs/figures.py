@@ -165,14 +165,18 @@ def spread(grid: Grid, shapes: Shapes, note: str) -> Figure:
 def zip_plot(grid: Grid, shapes: Shapes, term: str, note: str) -> Figure:
     """A panel per size and method, in which the intervals are stacked by how badly they miss the truth."""
     t = grid.terms.index(term)
-    given = np.isfinite(grid["used"][:, :, t]).any(axis=0)
+    used, covered = grid["used"][:, :, t], grid["coverage"][:, :, t]
+    # A method that never has a usable fit keeps its panels, but one that gives no intervals does not.
+    given = np.isfinite(covered).any(axis=0) | (used == 0).all(axis=0)
+    if not given.any():
+        given = np.isfinite(used).any(axis=0)
     methods, columns = np.compress(given, grid.methods).tolist(), int(given.sum())
     rows = evenly(range(len(grid.sizes)), _ZIP_SIZES)
     titles = [
         f"{method_label(method)}, n\u00a0=\u00a0{grid.sizes[s]}"
         + ("" if np.isnan(share) else f": {share:.1%}")
         for s in rows
-        for method, share in zip(methods, grid["coverage"][s, given, t], strict=True)
+        for method, share in zip(methods, covered[s, given], strict=True)
     ]
     figure, places = canvas.layout(
         titles,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,12 @@ PARTIAL = "PARTIAL RUN: some of the replicates that were asked for are missing."
 def partial_notes(partial: Iterable[bool]) -> list[str]:
     """The warning that a table carries if any of its rows is from a partial run."""
     return [PARTIAL] if any(partial) else []
+
+
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """The same as `frame.to_dict("records")`, which is slow on the small tables that a study has many of."""
+    columns = frame.columns.tolist()
+    return [dict(zip(columns, row, strict=True)) for row in frame.to_numpy(dtype=object).tolist()]
 
 
 @dataclass(frozen=True)

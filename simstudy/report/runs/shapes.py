@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -23,10 +24,11 @@ class Shapes:
     quantiles: dict[tuple[int, str], dict[str, Floats]] = field(default_factory=dict)
     intervals: dict[tuple[int, str, str], Floats] = field(default_factory=dict)  # see `ranked`
 
-    def add(self, fits: StoredFits, manifest: Manifest) -> None:
+    def add(self, fits: StoredFits, manifest: Manifest, truths: Mapping[str, float] | None = None) -> None:
+        """`truths` are those of the fits' terms: by default, of the coefficients."""
         tail = (1 - manifest.confidence) / 2
         quantiles = self.quantiles.setdefault((fits.n, fits.method), {})
-        for t, (term, truth) in enumerate(manifest.truth.items()):
+        for t, (term, truth) in enumerate((truths or manifest.truth).items()):
             estimates = fits.estimate[t, fits.usable & ~np.isnan(fits.estimate[t])]
             if len(estimates):
                 quantiles[term] = np.quantile(estimates, [tail, 0.25, 0.5, 0.75, 1 - tail])

@@ -15,7 +15,7 @@ from simstudy.model.arrays import Bools, Floats
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.status import STATUSES, USABLE
 from simstudy.report.methods import method_label, method_rank
-from simstudy.report.runs.grid import PARTIAL, REFERENCE, Grid, partial_notes
+from simstudy.report.runs.grid import PARTIAL, REFERENCE, Grid, partial_notes, records
 from simstudy.report.tabular import FLAG, Cell, Column, Table
 from simstudy.simulation.measures import LABELS
 
@@ -287,20 +287,21 @@ def apart(table: Table) -> list[Table]:
 
 def fits(failures: pd.DataFrame, title: str = "Fits used and left out", timed: bool = False) -> Table:
     """A block per method and a row per size. Times are left out by default, because they do not repeat."""
-    causes = [status for status in STATUSES if status not in USABLE and failures[status].any()]
+    rows = records(failures)
+    causes = [status for status in STATUSES if status not in USABLE and any(row[status] for row in rows)]
     counted = ["reps", "used", "boundary", "left_out", *causes]
     columns = [Column("Method", words=True), Column("n", words=True), Column("Fits")]
     columns += [Column("all", "Used"), Column("boundary", "Used"), Column("all", "Left out")]
     columns += [Column(cause, "Left out") for cause in causes]
     columns += [Column("Seconds per fit")] * timed
     blocks: dict[str, list[list[Cell]]] = defaultdict(list)
-    for row in sorted(failures.to_dict("records"), key=lambda row: method_rank(row["method"])):
+    for row in sorted(rows, key=lambda row: method_rank(row["method"])):
         block = blocks[row["method"]]
         cells = [Cell("" if block else method_label(row["method"])), Cell(str(row["n"]))]
         cells += [Cell(f"{row[name]:,}") for name in counted]
         block.append(cells + ([Cell(standard_error(row["seconds_per_fit"]))] if timed else []))
-    notes = partial_notes(failures["partial"]) + [f"{cause}: {CAUSES[cause]}." for cause in causes]
-    if failures["boundary"].any():
+    notes = partial_notes(row["partial"] for row in rows) + [f"{cause}: {CAUSES[cause]}." for cause in causes]
+    if any(row["boundary"] for row in rows):
         notes.append(BOUNDARY_NOTE)
     return Table(title + ", and their time" * timed, columns, list(blocks.values()), notes)
 
@@ -324,7 +325,7 @@ def nonignorable_test(
             + [Cell(f"{row[name]:,}") for name in ("reps", "boundary", "used")]
             + [Cell(number(row["truth"], 3))]
             + [_with_error(row, name) for name in ("median", "coverage", "rejection_all", "rejection")]
-            for r, row in enumerate(own.to_dict("records"))
+            for r, row in enumerate(records(own))
         ]
         for method, own in rows.groupby("method", sort=False)
     ]

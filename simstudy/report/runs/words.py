@@ -57,6 +57,8 @@ def left_out(failures: pd.DataFrame) -> str:
 
 def proportional_odds(run: RunSummary, shown: Grid | None = None) -> list[str]:
     """Which methods' marginal effects rest on proportional odds; of those `shown`, or else of all."""
+    if run.effects.empty:
+        return []
     recorded = run.manifest.settings.get("estimators") or {}
     effects = run.effects[run.effects["term"].isin(shown.terms)] if shown else run.effects
     labels = sorted(effects["method"].unique(), key=method_rank)
