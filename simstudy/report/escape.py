@@ -102,8 +102,9 @@ def write_csv(frame: pd.DataFrame, path: Path, float_format: str | None = None) 
     method takes several times as long.
     """
     rows = [list(frame.columns), *frame.to_numpy(dtype=object, na_value=None).tolist()]
+    rows = [list(map(spreadsheet, row)) for row in rows]
     if float_format:
         rows = [[float_format % cell if isinstance(cell, float) else cell for cell in row] for row in rows]
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(spreadsheet, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(rows)
     write_text(path, text.getvalue())

@@ -10,7 +10,7 @@ from simstudy.simulation import measures
 def opening(synthetic, folder, frame, truth, **description):
     report = prepare(synthetic.write_run(folder, frame, truth, **description))
     report.finish([""] * len(report.drawings))
-    return synthetic.page_text(folder / "report.html").partition(" Design ")[0]
+    return synthetic.page_text(folder / "report.html").partition("The measures are over")[0]
 
 
 def test_the_page_opens_with_bias_coverage_power_and_failures(synthetic, tmp_path):
