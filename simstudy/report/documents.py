@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 from simstudy.files import existing, make_folder, write_text
@@ -162,6 +163,7 @@ def _latex_cell(cell: Cell) -> str:
     return (rf"\textbf{{{text}}}" if cell.bold else text) + _text(cell.suffix)
 
 
+@lru_cache(maxsize=1000)
 def _text(text: str) -> str:
     """Numbers get a true minus sign, and need no other escape."""
     return text.replace("-", "$-$") if re.fullmatch(r"[-0-9.,e ()]*", text) else escape.latex(text)

@@ -95,16 +95,18 @@ def from_spreadsheet(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def write_csv(frame: pd.DataFrame, path: Path, float_format: str | None = None) -> None:
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Write the frame whole or not at all, without its index and with no cell that is a formula.
 
     The file is what `DataFrame.to_csv` would write. A study writes thousands of small ones, on which that
     method takes several times as long.
     """
-    rows = [list(frame.columns), *frame.to_numpy(dtype=object, na_value=None).tolist()]
-    rows = [list(map(spreadsheet, row)) for row in rows]
-    if float_format:
-        rows = [[float_format % cell if isinstance(cell, float) else cell for cell in row] for row in rows]
+    columns = frame.to_numpy(dtype=object, na_value=None).T.tolist()
+    for position, dtype in enumerate(frame.dtypes.tolist()):
+        if dtype.kind not in "biuf":
+            columns[position] = list(map(spreadsheet, columns[position]))
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    csv.writer(text, lineterminator="\n").writerows(
+        [map(spreadsheet, frame.columns), *zip(*columns, strict=True)]
+    )
     write_text(path, text.getvalue())

@@ -84,7 +84,7 @@ class Table:
     def widths(self, longest: int) -> list[int]:
         """Each column's width in characters, with one for the gap, once `lines` has wrapped its cells."""
         columns = zip(*lines([self.labels, *self.rows], longest), strict=True)
-        widths = [1 + max(wcwidth.width(cell.in_full) for cell in column) for column in columns]
+        widths = [1 + max(_width(cell.in_full) for cell in column) for column in columns]
         for name, positions in self.groups:
             widths[positions[0]] += max(0, 1 + wcwidth.width(name) - sum(widths[c] for c in positions))
         return widths
@@ -109,8 +109,13 @@ def lines(rows: Iterable[list[Cell]], longest: int) -> list[list[Cell]]:
     return [list(line) for row in wrapped for line in zip_longest(*row, fillvalue=Cell(""))]
 
 
+def _width(text: str) -> int:
+    return len(text) if text.isascii() else wcwidth.width(text)
+
+
 def _pieces(cell: Cell, longest: int) -> list[Cell]:
-    if cell.in_full.isprintable() and wcwidth.width(cell.in_full) <= longest:
+    text = cell.in_full
+    if text.isprintable() and _width(text) <= longest:
         return [cell]
-    pieces = wcwidth.wrap(escape.plain(cell.in_full), longest)
+    pieces = wcwidth.wrap(escape.plain(text), longest)
     return [Cell(piece, bold=cell.bold) for piece in pieces or [""]]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import shutil
 import textwrap
 from collections.abc import Iterator
-from dataclasses import replace
 
 import wcwidth
 
@@ -24,18 +23,14 @@ def paragraph(text: str, width: int, indent: str = "") -> str:
     return textwrap.fill(glued, width, subsequent_indent=indent, break_on_hyphens=False).replace("\0", " ")
 
 
-def as_text(table: Table, width: int, block_headings: bool = False) -> str:
-    """The table in parts that fit the width. `block_headings` puts the first column above each block."""
+def as_text(table: Table, width: int) -> str:
+    """The table in parts that fit the width."""
     if not table.rows:
         return "\n".join(paragraph(line, width) for line in (table.title, *table.notes))
-    headings = [""] * len(table.blocks)
-    if block_headings:
-        headings = [f"{table.columns[0].label} = {block[0][0].text}" for block in table.blocks]
-        table = replace(table.keeping(range(1, len(table.columns))), stubs=table.stubs - 1)
     parts, longest = [table], _longest(table, width)
     for _ in range(2):  # a divided group repeats its heading, which may make a part too wide again
         parts = [each for part in parts for each in part.cut(_widths(part, longest), width)]
-    body = "\n\n".join("\n".join(map(str.rstrip, _lines(part, longest, headings, width))) for part in parts)
+    body = "\n\n".join("\n".join(map(str.rstrip, _lines(part, longest))) for part in parts)
     return "\n".join([paragraph(table.title, width), body, *(paragraph(n, width) for n in table.notes)])
 
 
@@ -68,7 +63,7 @@ def _gaps(table: Table) -> list[str]:
     return [" " if c in within else "  " for c in range(len(table.columns))]
 
 
-def _lines(table: Table, longest: int, headings: list[str], width: int) -> Iterator[str]:
+def _lines(table: Table, longest: int) -> Iterator[str]:
     widths, gaps = _widths(table, longest), _gaps(table)
 
     def line(cells: list[Cell]) -> str:
@@ -83,8 +78,4 @@ def _lines(table: Table, longest: int, headings: list[str], width: int) -> Itera
 
     if any(column.group for column in table.columns):
         yield "".join(span(name, sum(widths[c] for c in positions)) for name, positions in table.groups)
-    yield from map(line, lines([table.labels], longest))
-    for heading, block in zip(headings, table.blocks, strict=True):
-        if heading:
-            yield paragraph(heading, width)
-        yield from map(line, lines(block, longest))
+    yield from map(line, lines([table.labels, *table.rows], longest))

@@ -70,7 +70,7 @@ def prepare(out: Path) -> Report:
     shares, differing = _shares(cells), _differing(cells)
     imputed = _listed("Cells where real multiple imputation differs", list(_imputation_lines(cells)))
     left_out = _listed("Fits", [f"{name}: {words.left_out(run.failures)}" for name, run in runs.items()])
-    details = [Detail(differing), imputed, Detail(misprints), left_out]
+    details: list[Part] = [Detail(differing), imputed, Detail(misprints), left_out]
     agreement = Section("Agreement", [*warnings, *about, *shares, figure, *details])
     private = Text(PRIVATE, "note")
     # The shares and the warnings come last, where a terminal's reader sees them after the long lists.

@@ -143,7 +143,7 @@ def test_the_table_is_ready_before_matplotlib_is_imported(synthetic, tmp_path):
     code = (
         "import sys, pathlib; from simstudy.report.runs.build import prepare; "
         "text = prepare(pathlib.Path(sys.argv[1])).text; "
-        "assert 'Rejection rate' in text and 'matplotlib' not in sys.modules"
+        "assert '95% coverage' in text and 'matplotlib' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, synthetic.write_run(tmp_path)], check=True)
 

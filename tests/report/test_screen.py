@@ -107,7 +107,8 @@ def test_what_an_estimator_does_not_give_is_empty_and_is_not_judged(own_terms):
     assert rows["ranks"][0].split()[:3] == ["ranks", "12", f"{rejection.item():.3f}"]
     assert rows["gaps"][0].count("(") == 2  # the bias and the MSE
     assert "too few usable fits" not in words(text) and "A dash" not in text
-    assert "The term gap is truly -0.4." in words(text) and "`truth` states gap" in words(text)
+    (meaning,) = results.read(folder).manifest.truth_meaning
+    assert "The term gap is truly -0.4." in words(text) and meaning in words(text)
 
 
 def test_only_the_effects_that_rest_on_proportional_odds_are_labelled_so(own_terms, synthetic):

@@ -197,14 +197,12 @@ CSV_ROW = st.tuples(
 )
 
 
-@given(st.lists(CSV_ROW, max_size=4), st.sampled_from([None, "%.3g"]))
-def test_a_csv_file_is_what_pandas_writes(tmp_path_factory, rows, float_format):
+@given(st.lists(CSV_ROW, max_size=4))
+def test_a_csv_file_is_what_pandas_writes(tmp_path_factory, rows):
     frame = pd.DataFrame(rows, columns=["a,b", "x", "k", "flag"]).astype({"x": float, "k": "Int64"})
     path = tmp_path_factory.getbasetemp() / "frame.csv"
-    escape.write_csv(frame, path, float_format)
-    assert path.read_bytes().decode() == frame.to_csv(
-        index=False, lineterminator="\n", float_format=float_format
-    )
+    escape.write_csv(frame, path)
+    assert path.read_bytes().decode() == frame.to_csv(index=False, lineterminator="\n")
 
 
 def small_table(title):
@@ -230,6 +228,7 @@ def test_fragments_fit_a_manuscripts_page_and_show_names_literally(synthetic, tm
     paths = sorted((tmp_path / "latex").iterdir())
     assert len(paths) == (tmp_path / "table.tex").read_text().count(r"\stepcounter")
     inputs = "\n".join(rf"\input{{latex/{path.name}}}" for path in paths)
-    manuscript = rf"\documentclass{{article}}\usepackage{{booktabs,graphicx}}\begin{{document}}{inputs}\end{{document}}"
+    preamble = r"\documentclass{article}\usepackage{booktabs,graphicx}"
+    manuscript = rf"{preamble}\begin{{document}}{inputs}\end{{document}}"
     text = synthetic.compiled(tmp_path, manuscript).replace(" ", "")
     assert all(name.replace(" ", "") in text for name in AWKWARD)

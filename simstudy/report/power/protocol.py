@@ -112,19 +112,16 @@ def _assumed_missingness(plan: Plan) -> Iterator[str]:
     yield f"The total allows for {percent(implied['missing_rate'])} of the responses to be missing{by_arm}."
 
     odds = "the odds of leaving at a visit" if scenario.visit_count > 1 else "the odds of being missing"
-    effect, by_arm_effects = scenario.response_effect, (scenario.response_by_arm or {}).values()
+    effect, effects = scenario.response_effect, scenario.response_by_arm or {}
     if scenario.has_own_missingness:
         yield "The function that generates the data also decides which responses are missing."
-    elif any(isinstance(each, tuple) for each in by_arm_effects):
-        ratios = ", and by ".join(
-            f"{_odds_ratios(shifts)} in arm {arm}"
-            for arm, shifts in zip(scenario.response_by_arm or (), scenario.shifts_by_arm, strict=True)
-        )
+    elif any(isinstance(each, tuple) for each in effects.values()):
+        shifts = zip(effects, scenario.shifts_by_arm, strict=True)
+        ratios = ", and by ".join(f"{_odds_ratios(own)} in arm {arm}" for arm, own in shifts)
         yield f"The levels of {y} multiply {odds} by {ratios}."
-    elif scenario.response_by_arm:
-        ratios = listed(
-            f"{math.exp(slope):.3g} in arm {arm}" for arm, slope in scenario.response_by_arm.items()
-        )
+    elif effects:
+        shifts = zip(effects, scenario.shifts_by_arm, strict=True)
+        ratios = listed(f"{math.exp(own[1] - own[0]):.3g} in arm {arm}" for arm, own in shifts)
         yield f"Each higher level of {y} multiplies {odds} by {ratios}."
     elif isinstance(effect, tuple):
         yield f"The levels of {y} multiply {odds} by {_odds_ratios(effect)}."

@@ -98,7 +98,7 @@ def assumed_proportional_odds(plan: Plan, estimators: Sequence[Estimator]) -> li
         found.append(
             rest_on_proportional_odds(f"The estimates of the {_effect(hypothesis)} by {listed(assuming)}")
         )
-    selection_models = [label for label in assuming if built_in[label].models_missingness]
+    selection_models = [label for label in assuming if built_in[label].is_selection_model]
     if selection_models and hypothesis.scenario.is_proportional and not hypothesis.scenario.is_complete:
         found.append(favoured_by_the_design(selection_models))
     return found

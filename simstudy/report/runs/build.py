@@ -162,10 +162,9 @@ def _grid(run: RunSummary) -> Grid:
 
 def _main(run: RunSummary, grid: Grid) -> Grid:
     """The treatment's terms, and the first term of each method that gives none of those."""
-    given = np.isfinite(grid["used"]).any(axis=0)
     chosen = [term for term in run.manifest.main_terms if term in grid.terms]
     preferred = [term for term in (*run.manifest.slopes, *grid.terms) if term in grid.terms]
-    for own in given:
+    for own in np.isfinite(np.fmax.reduce(grid["used"], axis=0)):
         terms = [term for term in preferred if own[grid.terms.index(term)]]
         if not set(terms) & set(chosen):
             chosen += terms[:1]

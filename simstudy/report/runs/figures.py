@@ -24,9 +24,6 @@ _ZIP_SIZES = 6
 _COVERS, _MISSES = "#A9C8E0", "#9A2E00"
 
 
-BARS = "Bars: Monte Carlo intervals."
-
-
 def bars(grid: Grid) -> str:
     return f"Bars: {level(grid.confidence)} Monte Carlo intervals."
 
@@ -232,7 +229,7 @@ def _term_layout(
     grid: Grid, titles: Sequence[str], measure: str, x_label: str, y_label: str, note: str, **look: Any
 ) -> tuple[Figure, list[Place]]:
     """A panel per term. The key names the methods that have this measure anywhere."""
-    count, drawn = len(titles), np.isfinite(grid[measure]).any(axis=(0, 2))
+    count, drawn = len(titles), np.ravel(np.isfinite(grid[measure]).any(axis=(0, 2)))
     figure, places = canvas.layout(
         titles,
         2 if count == 4 else min(count, 3),

@@ -25,7 +25,7 @@ def screen(run: RunSummary, main: Grid, opening: Sequence[Part], ending: Sequenc
     rest = "--full prints every term" + (" and the marginal effects" if len(others) else "")
     closing = [
         *ending,
-        Text(f"{rest}. The files are summary.csv and differences.csv.", "item"),
+        Text(f"{rest}. summary.csv and differences.csv hold the rest.", "item"),
     ]
 
     def layout(sizes: list[int], *further: Table) -> list[Part]:

@@ -111,8 +111,8 @@ def definitions(confidence: float) -> list[Text]:
         "Relative error of the model SE: model SE / empirical SE − 1.",
         f"Coverage: the share of {level(confidence)} intervals that hold the truth. Bias-eliminated "
         "coverage: the share that hold the mean estimate. Mean width: upper − lower limit, on average.",
-        "Rejection rate: the share of intervals that exclude no effect or, for an estimator that returns p-values, "
-        f"the share of those up to {1 - confidence:.6g}.",
+        "Rejection rate: the share of intervals that exclude no effect or, for an estimator that returns "
+        f"p-values, the share of those up to {1 - confidence:.6g}.",
         "Precision relative to Whole: Whole's variance / the method's variance − 1, over the replicates "
         "where both have a usable fit. Whole is the fit to all responses, before any is deleted.",
     ]
