@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -94,10 +95,17 @@ def _alpha_0(scenario: Scenario, rate: float) -> float:
 def _root(share_at: Callable[[float], float], share: float, largest: float) -> float:
     """The intercept that gives this share, where the rest of the log odds lies within ±`largest`."""
     from scipy.optimize import brentq
+    from scipy.special import logit
 
-    bound = 2 * largest + abs(np.log(share / (1 - share))) + 10
-    if not np.isfinite(bound) or share_at(bound) < share:
-        raise SettingsError(f"No intercept gives a share of {share}. Check the scenario's slopes.")
-    return float(
-        brentq(lambda intercept: share_at(intercept) - share, -bound, bound, xtol=1e-10, maxiter=2000)
-    )
+    @cache
+    def excess(intercept: float) -> float:
+        """As log odds, which are nearly linear in the intercept."""
+        return float(logit(min(max(share_at(intercept), 1e-300), 1 - 1e-16)) - logit(share))
+
+    bound = 2 * largest + abs(logit(share)) + 10
+    end = np.copysign(min(2 * abs(excess(0.0)) + 0.1, bound), -excess(0.0))
+    while not excess(end) * excess(0.0) <= 0:
+        if not abs(end) <= bound < np.inf:
+            raise SettingsError(f"No intercept gives a share of {share}. Check the scenario's slopes.")
+        end *= 2
+    return float(brentq(excess, 0.0, end, xtol=1e-10, maxiter=2000))

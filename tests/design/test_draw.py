@@ -1,3 +1,5 @@
+import zlib
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -10,6 +12,7 @@ from simstudy.design.draw import draw, draw_subjects
 from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import parse_scenario
 from simstudy.design.streams import data_streams, method_streams
+from simstudy.files import digest
 
 FIELDS = ("y", "y_full", "x", "z", "predictors")
 
@@ -147,3 +150,22 @@ def test_the_solved_intercept_where_it_has_a_closed_form():
 def test_a_covariate_that_overflows_is_refused():
     with pytest.raises(SettingsError, match="overflow"):
         columns({"x": {"distribution": "lognorm", "s": 1e4}}, 50)
+
+
+@pytest.mark.parametrize(
+    ("name", "design_digest", "checksum"),
+    [
+        ("miss25", "d0416923", 3619605714),
+        ("cat5", "cdf66acc", 935118512),
+        ("mar", "95575476", 61567898),
+        ("wrong_model", "d2c99d54", 2791282767),
+        ("psoriasis_like", "2cc9e8b5", 67842943),
+        ("by_arm", "2a33a0ae", 1848272590),
+        ("dropout_mnar", "a99f3676", 273082047),
+        ("stroke", "5dc70f62", 4292006313),
+    ],
+)
+def test_released_scenarios_keep_their_designs_and_draws(scenario, name, design_digest, checksum):
+    """The values are those of c87a2ba."""
+    assert digest(scenario(name).design(), 8) == design_digest
+    assert zlib.crc32(str(draw(scenario(name), 1, 100, range(3)).y.tolist()).encode()) == checksum

@@ -14,6 +14,21 @@ def assert_logistic(events, predictors, truth):
     assert np.abs((fit.params - truth) / fit.bse).max() < 4
 
 
+def test_each_arm_has_its_own_shift_at_each_level(scenario):
+    shifts = np.zeros((2, scenario("by_arm").levels))
+    shifts[0], shifts[1, [0, -1]] = 0.5 * np.arange(shifts.shape[1]), (1.5, 2)
+    by_arm = {"0": 0.5, "1": shifts[1].tolist()}
+    own = scenario("by_arm", {"missingness.response_by_arm": by_arm, "missingness.slopes": None})
+    sample = draw(own, 2, 200_000, [0])[0]
+    cells = sample.x[:, 0].astype(int) * own.levels + sample.y_full
+    found = np.bincount(cells, sample.y < 0) / np.bincount(cells)
+    assert found == pytest.approx(stats.logistic.cdf(own.missingness_intercept + shifts.ravel()), abs=0.015)
+    assert (sample.y < 0).mean() == pytest.approx(0.25, abs=0.004)
+    assert set(own.missingness_truth().values()) == {None}
+    with pytest.raises(simstudy.SettingsError, match=r"response_by_arm.1 needs one number, or one for each"):
+        scenario("by_arm", {"missingness.response_by_arm.1": [0, 1]})
+
+
 def test_each_arm_has_its_own_slope_of_the_response(scenario):
     own = scenario("by_arm", {"missingness.response_by_arm": {"0": -0.5, "1": 1}})
     sample = draw(own, 2, 40_000, [0])[0]

@@ -132,9 +132,18 @@ def test_a_mistake_in_a_plan_is_named(scenario, changes, message):
 
 
 def test_the_scale_uses_numeric_labels_and_the_responder_uses_codes(scenario):
-    found = scale(scenario("miss25", {"levels": [1, 5, 10], "responder": "≥ 1"}))
+    with pytest.warns(SimstudyWarning, match="respond are 5, 10, and not 1, 5, 10"):
+        found = scale(scenario("miss25", {"levels": [1, 5, 10], "responder": "≥ 1"}))
     assert (found.scores.tolist(), found.responders.tolist()) == ([1, 5, 10], [False, True, True])
     assert scale(scenario("miss25", {"levels": [1, 5, "10+"]})).scores.tolist() == [0, 1, 2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_responder_leaves_no_doubt_as_a_list_or_where_labels_are_the_codes(scenario):
+    listed = scenario("miss25", {"levels": [1, 2, 3], "responder": [1, 2]})
+    assert listed.responders == scenario("miss25", {"levels": [0, 1, 2], "responder": "<=1"}).responders
+    with pytest.raises(SettingsError, match="one end of the scale"):
+        scenario("miss25", {"levels": [1, 2, 3], "responder": [1, 3]})
 
 
 def test_a_scenario_without_missingness_has_complete_data(scenario):
