@@ -4,7 +4,7 @@ defaults:
 
 power: 0.9  # the power to reach
 n: null  # give the power at this size, or at each of a list, in place of finding n
-methods: [cc, profile]  # as for run: also whole, em, bayes, firth, mi, mi_ordinal and your own
+methods: [cc, profile, adjusted]  # as for run: also flexible, whole, em, bayes, firth, mi, mi_ordinal and your own
 estimators: {}  # by method: estimators.bayes.prior_sd=3, estimators.mine._target_=module.function
 alpha: 0.05  # the significance level
 sides: 2  # or 1, as in sides=1 alpha=0.025

@@ -1,7 +1,7 @@
 """Find the sample size that gives each method its power under dropout, with its type I error at that size.
 
   python -m simstudy.power scenario=stroke methods=[cc]
-  python -m simstudy.power scenario=mine.yaml power=0.9 methods=[cc,profile] out=my/plan
+  python -m simstudy.power scenario=mine.yaml power=0.9 methods=[adjusted,flexible] out=my/plan
   python -m simstudy.power scenario=mine.yaml n=600 sides=1 alpha=0.025 margin=1.25
   python -m simstudy.power --multirun scenario=stroke methods=[cc] scenario.missing_rate=0.1,0.2,0.3
 

@@ -6,6 +6,8 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,17 +15,20 @@ from typing import TYPE_CHECKING, Any
 from simstudy.config.composition import Composed, shipped
 from simstudy.config.power_settings import parse_question
 from simstudy.config.settings import RUNS, choose_scenario, parse_jobs, parse_out
+from simstudy.engine.compute import load_if_compiled
 from simstudy.engine.in_memory import run_simulations
 from simstudy.engine.records import file_name
 from simstudy.engine.runner import progress_bar
 from simstudy.engine.workers import Workers
-from simstudy.errors import SettingsError, SimstudyWarning
-from simstudy.files import digest
+from simstudy.errors import SettingsError, SimstudyError, SimstudyWarning, StoreError
+from simstudy.files import digest, move_in, staged, staging_name
+from simstudy.report import marks
 from simstudy.report.power import build, words
 from simstudy.report.power.plan import Plan
 from simstudy.simulation.results import Replicates
-from simstudy.simulation.sample_size import Planner, Question
-from simstudy.simulation.simulation import Simulation
+from simstudy.simulation.sample_size import Answer, Planner, Question
+from simstudy.simulation.simulation import Simulation, code_version
+from simstudy.simulation.user_fit import limits_warning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +71,7 @@ def sample_size(
         The power to reach.
     n : int or iterable of int, optional
         Give the power at these total sizes, in place of finding the size.
-    methods : str or sequence of str, default ("cc", "profile")
+    methods : str or sequence of str, default ("cc", "profile", "adjusted")
         Built-in methods, and labels that `estimators` defines.
     estimators : dict, optional
         Options, labelled methods and functions of your own, as in `simstudy.simulate`.
@@ -139,44 +144,98 @@ def sample_size(
     chosen = choose_scenario(scenario, changes or {}, [] if config_dir is None else [Path(config_dir)])
     question = parse_question(values, chosen)
     folder = None if out is None else build.checked_folder(parse_out(out))
-    (plan,) = _plans([(question, Composed(values, chosen, {}))], folder is not None, is_command=False)
-    if folder is not None:
-        build.write([plan], folder)
-    for text in words.warnings(plan):
+    plans: list[Plan] = []
+    _answer([(question, Composed(values, chosen, {}))], plans, folder is not None, is_command=False)
+    for text in words.warnings(plans[0]):
         warnings.warn(text, SimstudyWarning, stacklevel=2)
-    return build.frame([plan])
+    table = build.frame(plans)
+    if folder is not None:
+        try:
+            _write(plans, folder)
+        except StoreError as error:  # the answer may have taken minutes
+            raise StoreError(
+                f"{error} The answer was:\n{table.iloc[:, :8].to_string(index=False)}"
+            ) from error
+    return table
 
 
 def run(runs: Sequence[Composed]) -> str:
-    """Carry out a command, and return the text for the terminal."""
+    """Carry out a command. It prints the answers before it writes anything, and returns the closing line."""
     first = runs[0]
     if swept := first.swept.keys() & {"out", "jobs"}:
         raise SettingsError(f"{min(swept)} cannot be swept: --multirun gives one table, in one folder.")
     questions = [parse_question(each.values, each.chosen) for each in runs]
     out = first.values["out"]
     folder = build.checked_folder(_default_out(questions) if out is None else parse_out(out))
-    plans = _plans(list(zip(questions, runs, strict=True)), with_curves=True, is_command=True)
-    return f"{build.write(plans, folder)}\n\nThe results are in {folder}; open report.html there."
+    plans: list[Plan] = []
+    try:
+        _answer(list(zip(questions, runs, strict=True)), plans, with_curves=True, is_command=True)
+    except (KeyboardInterrupt, SimstudyError, MemoryError) as ending:
+        if plans:
+            ending.args = (f"{ending} {_keep_finished(plans, questions, folder)}".strip(),)
+        raise
+    _print(plans, folder)
+    _write(plans, folder)
+    return f"The results are in {folder}; open report.html there."
+
+
+def _keep_finished(plans: Sequence[Plan], questions: Sequence[Question], folder: Path) -> str:
+    """Print and write the answers that there are, and return what became of them."""
+    _print(plans, folder)
+    done, asked = (
+        sum(len(plan.question.estimators) for plan in plans),
+        sum(len(q.estimators) for q in questions),
+    )
+    finished = f"{done:,} of the {asked:,} answers {'was' if done == 1 else 'were'} finished"
+    try:
+        if (folder / "power.csv").exists():  # it may hold all the answers, from an earlier command
+            folder = build.checked_folder(folder / "unfinished")
+        _write(plans, folder)
+    except StoreError as error:
+        return f"{finished}, as printed. {error}"
+    return f"{finished}, as printed and saved in {folder}."
+
+
+def _print(plans: Sequence[Plan], folder: Path) -> None:
+    with suppress(OSError):  # a closed pipe or a full disk must not cost the user the files too
+        print(build.prepare(plans, folder).text, end="\n\n", flush=True)
+
+
+def _write(plans: Sequence[Plan], folder: Path) -> None:
+    """The folder gets all the new files, or keeps all its old ones."""
+    staging = staging_name(folder)
+    with staged(staging):
+        build.write(plans, staging)
+        names = [path.name for path in staging.iterdir()]
+        move_in(
+            staging, [name for name in names if name != "power.pdf" or marks.may_write(folder / name)], []
+        )
 
 
 def _default_out(questions: Sequence[Question]) -> Path:
     return RUNS / f"power-{file_name(questions[0].hypothesis.scenario.name)}-{digest(repr(questions), 6)}"
 
 
-def _plans(asked: Sequence[tuple[Question, Composed]], with_curves: bool, is_command: bool) -> list[Plan]:
-    users = {each.digest + str(each.folder) for one, _ in asked for each in one.estimators if each.target}
-    plans = []
-    with Workers(parse_jobs(asked[0][1].values["jobs"]), " ".join(sorted(users))) as workers:
+def _answer(
+    asked: Sequence[tuple[Question, Composed]], plans: list[Plan], with_curves: bool, is_command: bool
+) -> None:
+    """Each method's answer is added to `plans` as soon as it is found, so that an interruption keeps it."""
+    studies = [(each.hypothesis.scenario, each.estimators) for each, _ in asked]
+    with Workers(parse_jobs(asked[0][1].values["jobs"]), code_version(studies)) as workers:
         # No single step of a search may be long enough to start the workers for.
         if workers.worth_using(sum(question.seconds for question, _ in asked)):
-            workers.start(int)
-        for number, (question, composed) in enumerate(asked, start=1):
-            prefix = f"[{number}/{len(asked)}] " if len(asked) > 1 else ""
-            simulate = partial(_simulate, workers, is_command, prefix)
-            planners = (Planner(question, estimator, simulate) for estimator in question.estimators)
-            answers = [answer for planner in planners for answer in planner.answers(with_curves)]
-            plans.append(Plan(question, answers, composed.chosen.changes, composed.swept))
-    return plans
+            names = {each.method for _, estimators in studies for each in estimators if each.method}
+            workers.start(partial(load_if_compiled, sorted(names)))
+        for position, (question, composed) in enumerate(asked):
+            prefix = f"[{position + 1}/{len(asked)}] " if len(asked) > 1 else ""
+            simulate, answers = partial(_simulate, workers, is_command, prefix), list[Answer]()
+            for count, estimator in enumerate(question.estimators, start=1):
+                answers = [*answers, *Planner(question, estimator, simulate).answers(with_curves)]
+                so_far = replace(question, estimators=question.estimators[:count])
+                plans[position:] = [Plan(so_far, answers, composed.chosen.changes, composed.swept)]
+                doubt = limits_warning(estimator.name, question.hypothesis.confidence)
+                if doubt and answers[-1].trials.results.own_limits:
+                    warnings.warn(doubt, SimstudyWarning, stacklevel=3)
 
 
 def _simulate(

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from simstudy.config.settings import MAX_N, MAX_VALUES, Chosen, parse_sizes
+from simstudy.config.settings import MAX_N, MAX_VALUES, Chosen, checked_sizes, given_sizes
 from simstudy.design import checks
+from simstudy.design.draw import try_sizes
 from simstudy.design.missing_rate import solved
 from simstudy.design.planning import parse_as_analysed
 from simstudy.errors import SettingsError, whole_number
@@ -24,7 +25,10 @@ def parse_question(values: Mapping[str, Any], chosen: Chosen) -> Question:
     """`values` has every key of conf/power.yaml but the scenario."""
     if "n" in chosen.changes:
         raise SettingsError("power does not read scenario.n. For the power at a given size, set n.")
-    hypothesis = _parse_hypothesis(values, chosen)
+    sizes = given_sizes(values["n"])
+    hypothesis = _parse_hypothesis(
+        values, replace(chosen, keys={**chosen.keys, "n": list(sizes)}) if sizes else chosen
+    )
     scenario = hypothesis.scenario
     estimators = parse_estimators(values["methods"], values["estimators"], chosen.config_dirs)
     power = checks.share(values["power"], "power")
@@ -39,13 +43,14 @@ def parse_question(values: Mapping[str, Any], chosen: Chosen) -> Question:
         hypothesis=hypothesis,
         estimators=tuple(each.for_scenario(scenario) for each in estimators),
         power=power,
-        sizes=() if values["n"] is None else parse_sizes(values["n"], scenario, estimators),
+        sizes=() if values["n"] is None else checked_sizes(sizes, scenario, estimators),
         start=start,
         max_n=largest,
         target_mcse=target_mcse,
         seed=whole_number(values["seed"], "seed", 0, 2**64 - 1),
     )
     if question.sizes:
+        try_sizes(scenario, question.seed, question.sizes)
         return question
     if start > largest:
         raise SettingsError(

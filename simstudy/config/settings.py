@@ -68,7 +68,8 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
         if key not in defaults():
             raise checks.unknown("setting", key, defaults())
     values = {**defaults(), **given}
-    scenario = parse_scenario(chosen.keys, folders=chosen.config_dirs)
+    sizes = given_sizes(chosen.keys.get("n") if values["n"] is None else values["n"])
+    scenario = parse_scenario({**chosen.keys, "n": list(sizes) or None}, folders=chosen.config_dirs)
     estimators = tuple(
         estimator.for_scenario(scenario)
         for estimator in parse_estimators(values["methods"], values["estimators"], chosen.config_dirs)
@@ -78,7 +79,7 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
     request = Request(
         scenario=scenario,
         seed=whole_number(values["seed"], "seed", 0, 2**64 - 1),
-        sizes=parse_sizes(chosen.keys.get("n") if values["n"] is None else values["n"], scenario, estimators),
+        sizes=checked_sizes(sizes, scenario, estimators),
         reps=whole_number(values["reps"], "reps", 1, MAX_REPS),
         estimators=estimators,
         target_mcse=None if target_mcse is None else checks.number(target_mcse, "target_mcse"),
@@ -92,7 +93,7 @@ def parse_settings(given: Mapping[str, Any], chosen: Chosen) -> Settings:
         scenario.require_arms("effects=true")
     jobs = parse_jobs(values["jobs"])
 
-    is_changed = _is_changed(scenario, chosen)
+    is_changed = _is_changed(scenario, chosen, sizes)
     if is_changed and "title" not in chosen.changes:  # the file's title may no longer be true
         what = ", ".join(
             f"{key} = {value}" for key, value in chosen.changes.items() if key not in ("name", "n")
@@ -133,16 +134,24 @@ def parse_shards(shard: Any, shards: Any) -> tuple[int | None, int | None]:
     return whole_number(shard, f"With shards={count}, shard", 0, count - 1), count
 
 
-def parse_sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator]) -> tuple[int, ...]:
+def given_sizes(value: Any) -> tuple[int, ...]:
+    """From one size or any iterable of them, in increasing order."""
+    if value is None:
+        return ()
     is_several = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
     given = (
         list(islice(value, MAX_SIZES + 1)) if is_several and getattr(value, "ndim", None) != 0 else [value]
     )
     if len(given) > MAX_SIZES:
         raise SettingsError(f"n may have at most {MAX_SIZES:,} sample sizes.")
-    if value is None or not given:
+    return tuple(sorted({whole_number(size, "n", 1, MAX_N) for size in given}))
+
+
+def checked_sizes(
+    sizes: tuple[int, ...], scenario: Scenario, estimators: Sequence[Estimator]
+) -> tuple[int, ...]:
+    if not sizes:
         raise SettingsError("n is required: give one sample size or a list, as in n=[100,200].")
-    sizes = sorted({whole_number(size, "n", 1, MAX_N) for size in given})
     parameters = len(scenario.outcome_terms)
     if any(estimator.models_missingness for estimator in estimators):
         parameters += len(scenario.missingness_terms)
@@ -166,7 +175,7 @@ def parse_sizes(value: Any, scenario: Scenario, estimators: Sequence[Estimator])
                 raise SettingsError(
                     f"n={n} is too small: the allocation of {covariate.name} leaves a group empty."
                 )
-    return tuple(sizes)
+    return sizes
 
 
 def _check_target(request: Request) -> None:
@@ -191,13 +200,13 @@ def _unsolved_design(scenario: Scenario) -> Any:
     return [scenario.design(), scenario.terms, scenario.missing_rate]
 
 
-def _is_changed(scenario: Scenario, chosen: Chosen) -> bool:
+def _is_changed(scenario: Scenario, chosen: Chosen, sizes: Sequence[int]) -> bool:
     if not chosen.changes:
         return False
     try:
         with warnings.catch_warnings():  # about a scenario that is not the one being run
             warnings.simplefilter("ignore")
-            original = parse_scenario(chosen.original, folders=chosen.config_dirs)
+            original = parse_scenario({**chosen.original, "n": list(sizes)}, folders=chosen.config_dirs)
             return _unsolved_design(original) != _unsolved_design(scenario)
     except SimstudyError:  # the changes complete it
         return True

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import simstudy
-from simstudy.design.describe import fitted_models_notes, omission_note
+from simstudy.design.describe import fitted_models_notes
 from simstudy.design.implied import effect_names, effect_nulls, effect_truth
 from simstudy.design.scenario import Scenario
 from simstudy.engine import parquet, plan, records
@@ -254,8 +254,6 @@ def _scenario_notes(request: Request) -> Iterator[str]:
     scenario = request.scenario
     if scenario.missing_rate:
         yield f"missing_rate={scenario.missing_rate:g} gave α_0 = {scenario.missingness_intercept:g}."
-    if note := omission_note(scenario):
-        yield note
 
 
 def _target_notes(store: Store, request: Request) -> Iterator[str]:

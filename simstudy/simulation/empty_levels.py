@@ -23,7 +23,7 @@ def fit_without_empty_levels(
     streams: Callable[[str], Streams],
     terms: Terms,
     scale: Scale,
-    frames: Frames,
+    frames: Frames | None,
 ) -> Replicates:
     """As `fit_samples`, but a sample that lacks a level is fitted on the others, and has no intercepts.
 

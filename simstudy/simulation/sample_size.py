@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import numpy as np
 
 from simstudy.design.planning import allocation_multiple
 from simstudy.errors import SettingsError
-from simstudy.model.arrays import Floats
 from simstudy.model.confidence import normal_quantile
-from simstudy.model.status import ERROR, STATUSES
-from simstudy.simulation import measures
+from simstudy.model.status import ERROR
 from simstudy.simulation.estimator import Estimator
 from simstudy.simulation.hypothesis import Hypothesis
-from simstudy.simulation.measures import Measure
-from simstudy.simulation.results import EFFECTS, MethodResults, Replicates
+from simstudy.simulation.results import EFFECTS, OUTCOME, OWN, MethodResults, Replicates
 from simstudy.simulation.simulation import Simulation
+from simstudy.simulation.trials import Rate, Trials
 
 # Runs some simulations, and is told what they are for.
 Simulate = Callable[[Sequence[Simulation], str], Sequence[Replicates]]
@@ -36,6 +33,12 @@ NEAR, BANDWIDTH = 0.15, 0.5  # in log n: sizes that count as the same, and that 
 MOST_MCSES = 3  # a larger difference is not put down to chance
 CONFIRMED_WITHIN, MOST_CONFIRMATIONS = 2, 3  # Monte Carlo standard errors of the power asked for; attempts
 CURVE, CURVE_REPS = (0.25, 0.5, 0.75, 1.4), 400  # multiples of n, and the replicates at each
+
+# A slow method's search has complete-case analysis as its control variate, on several times as many trials.
+CONTROL, CONTROL_REPS = Estimator.built_in("cc", {}), 8
+SLOW = 2.0  # as `Estimator.cost`
+FEWER_WITH_CONTROL = 5  # the factor by which a confirmation starts with fewer trials, and the curve has
+LEAST_REPS_FOR_CONTROL = 1000  # of a confirmation without one
 
 
 @dataclass(frozen=True)
@@ -72,50 +75,6 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Trials:
-    """One method's fits to simulated trials of one size. Every rate is over all trials, failed or not."""
-
-    hypothesis: Hypothesis
-    n: int
-    results: MethodResults
-
-    def __len__(self) -> int:
-        return len(self.results.status)
-
-    @property
-    def fits(self) -> Floats:
-        """[column, usable trial] of the target."""
-        return self.results.usable_fits(self.hypothesis.term, self.hypothesis.part)
-
-    @property
-    def success(self) -> Measure:
-        return self._excluding([self.hypothesis.direction])
-
-    @property
-    def rejection(self) -> Measure:
-        return self._excluding([-1, 1]) if self.hypothesis.rejects_on_both_sides else self.success
-
-    @property
-    def failures(self) -> Counter[str]:
-        return Counter(STATUSES[status] for status in self.results.status[~self.results.usable])
-
-    @property
-    def failed(self) -> float:
-        return float((~self.results.usable).mean())
-
-    @property
-    def performance(self) -> dict[str, Measure]:
-        """Over the usable fits, in trials of the design itself."""
-        estimate, se, lower, upper = self.fits
-        return measures.performance(estimate, se, lower, upper, self.hypothesis.truth)
-
-    def _excluding(self, sides: Sequence[int]) -> Measure:
-        _, _, lower, upper = self.fits
-        excluded = {1: lower > self.hypothesis.null, -1: upper < self.hypothesis.null}
-        return measures.proportion(float(sum(excluded[side].sum() for side in sides) / len(self)), len(self))
-
-
-@dataclass(frozen=True)
 class Answer:
     """A method at one size."""
 
@@ -125,7 +84,7 @@ class Answer:
     curve: list[Trials] = field(default_factory=list)  # at other sizes
 
 
-def errors_above(share: float, expected: float, count: int) -> float:
+def errors_above(share: float, expected: float, count: float) -> float:
     """How many Monte Carlo standard errors a share lies above the expected one."""
     return (share - expected) / math.sqrt(expected * (1 - expected) / count)
 
@@ -144,22 +103,21 @@ class Planner:
         if with_curve and len(found) == 1:
             centre = question.start if found[0].null_trials is None else found[0].trials.n
             sizes = sorted({question.allowed(centre * multiple) for multiple in CURVE} - {centre})
-            reps = range(CURVE_FROM, CURVE_FROM + min(CURVE_REPS, question.reps(CONFIRMATION_REPS)))
-            found[0].curve.extend(self._trials(sizes, reps, "simulating the power curve"))
+            count = min(CURVE_REPS, question.reps(CONFIRMATION_REPS))
+            reps = range(count // (FEWER_WITH_CONTROL if self._has_control else 1))
+            found[0].curve.extend(self._trials(sizes, CURVE_FROM, reps, "simulating the power curve"))
         return found
 
     def _solved(self) -> Answer:
         question = self.question
         tried: list[Trials] = []
         n = question.allowed(question.start)
-        while (lacking := question.reps(SEARCH_REPS) - (done := sum(map(len, _near(tried, n))))) > 0:
-            pilot = min(max(PILOT_SUBJECTS // n, LEAST_PILOT), MOST_PILOT)
-            first = SEARCH_FROM + sum(map(len, tried))
-            reps = range(first, first + max(pilot, min(3 * done, lacking)))
-            tried += self._trials([n], reps, f"searching at n = {n:,}")
+        while count := self._next_count(_near(tried, n), n):
+            first = SEARCH_FROM + sum(each.drawn for each in tried)
+            tried += self._trials([n], first, range(count), f"searching at n = {n:,}")
             if self._is_out_of_reach(tried):
                 return Answer(self.estimator.name, tried[-1], None)
-            n = self._next_size(tried)
+            n = self._next_size(tried, [each.smooth_success_rate for each in tried])
 
         # A confirmation that misses joins the regression, and the new size is confirmed afresh.
         confirmed: dict[int, Trials] = {}
@@ -167,9 +125,19 @@ class Planner:
             trials = confirmed[n] = self._precise(n, under_null=False)
             if self._is_out_of_reach([trials]):
                 return Answer(self.estimator.name, trials, None)
-            if abs(errors_above(trials.success.value, question.power, len(trials))) > CONFIRMED_WITHIN:
-                n = self._next_size([*tried, *confirmed.values()])
+            power, worth = trials.success_rate
+            if abs(errors_above(power, question.power, worth)) > CONFIRMED_WITHIN:
+                everything = [*tried, *confirmed.values()]
+                n = self._next_size(everything, [each.success_rate for each in everything])
         return Answer(self.estimator.name, trials, self._precise(trials.n, under_null=True))
+
+    def _next_count(self, near: Sequence[Trials], n: int) -> int:
+        """How many trials the search simulates next at this size, given those near it. It ends at 0."""
+        done, worth = sum(map(len, near)), sum(each.smooth_success_rate.worth for each in near)
+        if (lacking := self.question.reps(SEARCH_REPS) - worth) <= 0:
+            return 0
+        pilot = min(max(PILOT_SUBJECTS // n, LEAST_PILOT), MOST_PILOT)
+        return max(pilot, min(3 * done, math.ceil(lacking * (done / worth)))) if near else pilot
 
     def _is_out_of_reach(self, tried: Sequence[Trials]) -> bool:
         last = tried[-1]
@@ -177,20 +145,19 @@ class Planner:
             return True
         if last.n < self.question.allowed(self.question.max_n):
             return False
-        here = [each for each in tried if each.n == last.n]
-        counts = list(map(len, here))
-        power = float(np.average([each.success.value for each in here], weights=counts))
+        powers, counts = np.transpose([each.success_rate for each in tried if each.n == last.n])
+        power = float(np.average(powers, weights=counts))
         return errors_above(power, self.question.power, sum(counts)) < -MOST_MCSES
 
-    def _next_size(self, tried: Sequence[Trials]) -> int:
+    def _next_size(self, tried: Sequence[Trials], rates: Sequence[Rate]) -> int:
         """Regress the probit of power on √n, near the last size, and solve for the power asked for."""
         question, n, normal = self.question, tried[-1].n, NormalDist()
         # At n = 0 the power is the level. That gives the line its slope until the sizes tried can.
         points = [(0.0, -normal_quantile(question.hypothesis.confidence), 4.0)]
-        for each in tried:
-            power = (each.success.value * len(each) + question.power) / (len(each) + 1)  # never 0 or 1
+        for each, (share, worth) in zip(tried, rates, strict=True):
+            power = (share * worth + question.power) / (worth + 1)  # never 0 or 1
             probit = normal.inv_cdf(power)
-            precision = len(each) * normal.pdf(probit) ** 2 / (power * (1 - power))
+            precision = worth * normal.pdf(probit) ** 2 / (power * (1 - power))
             closeness = math.exp(-((math.log(each.n / n) / BANDWIDTH) ** 2) / 2)
             points.append((math.sqrt(each.n / n), probit, precision * closeness))
         roots, probits, weights = np.transpose(points)
@@ -208,34 +175,69 @@ class Planner:
 
     def _precise(self, n: int, under_null: bool) -> Trials:
         """Enough trials to give the power, or the type I error, the Monte Carlo error asked for."""
+        question = self.question
         purpose = f"measuring the {'type I error' if under_null else 'power'} at n = {n:,}"
-        batches: list[MethodResults] = []
-        reps = range(self.question.reps(CONFIRMATION_REPS))
-        while reps:
-            batches.append(self._trials([n], reps, purpose, under_null)[0].results)
-            trials = Trials(self.question.hypothesis, n, MethodResults.joined(batches))
-            rate = trials.rejection if under_null else trials.success
-            needed = self.question.reps(rate.value * (1 - rate.value))
-            reps = range(len(trials), 100 * math.ceil(needed / 100) if needed > len(trials) else 0)
-        return trials
+        least = question.reps(CONFIRMATION_REPS) // (FEWER_WITH_CONTROL if self._has_control else 1)
+        (trials,) = self._trials([n], 0, range(least), purpose, under_null)
+        while True:
+            share, worth = trials.rejection_rate if under_null else trials.success_rate
+            if under_null and self._has_control:  # a rate that is low by chance must not end the trials early
+                share = max(share, question.hypothesis.nominal_type1)
+            needed = question.reps(share * (1 - share) * (len(trials) / worth))
+            if needed <= len(trials):
+                return trials
+            reps = range(len(trials), 100 * math.ceil(needed / 100))
+            (more,) = self._trials([n], 0, reps, purpose, under_null)
+            control = trials.control and more.control and MethodResults.joined([trials.control, more.control])
+            trials = replace(
+                trials, results=MethodResults.joined([trials.results, more.results]), control=control
+            )
+
+    @property
+    def _has_control(self) -> bool:
+        """Only a search has one. The time that a user's estimator or generator takes is not known."""
+        question = self.question
+        is_slow = self.estimator.method is not None and self.estimator.cost(effects=False) >= SLOW
+        is_long = question.reps(CONFIRMATION_REPS) >= LEAST_REPS_FOR_CONTROL
+        return is_slow and is_long and not question.sizes and not question.hypothesis.scenario.generator
 
     def _trials(
-        self, sizes: Sequence[int], reps: range, purpose: str, under_null: bool = False
+        self, sizes: Sequence[int], first: int, reps: range, purpose: str, under_null: bool = False
     ) -> list[Trials]:
+        """`reps` are counted from the replicate `first`. The control gets CONTROL_REPS times as many."""
         hypothesis, name = self.question.hypothesis, self.estimator.name
         scenario = hypothesis.null_scenario if under_null else hypothesis.scenario
-        options = (self.estimator,), hypothesis.part == EFFECTS, hypothesis.confidence
+        options = hypothesis.part == EFFECTS, hypothesis.confidence, True
+        multiples = [(self.estimator, 1), (CONTROL, CONTROL_REPS)][: 1 + self._has_control]
+        spans = [(each, range(first + k * reps.start, first + k * reps.stop)) for each, k in multiples]
         simulations = [
-            Simulation(scenario, self.question.seed, n, reps, *options, drop_empty_levels=True) for n in sizes
+            Simulation(scenario, self.question.seed, n, span, (each,), *options)
+            for each, span in spans
+            for n in sizes
         ]
         found = self.simulate(simulations, f"{name}: {purpose}")
-        trials = [Trials(hypothesis, n, each.methods[name]) for n, each in zip(sizes, found, strict=True)]
-        if self.estimator.method is None and any(np.isnan(each.fits).any() for each in trials):
-            raise SettingsError(
-                f"{name} gives no interval for {hypothesis.target}. Let it return its `covariance` too, "
-                "or leave the target at odds_ratio."
-            )
+        controls = (each.methods[CONTROL.name] for each in found[len(sizes) :])
+        trials = [
+            Trials(hypothesis, n, own.methods[name], under_null, next(controls, None))
+            for n, own in zip(sizes, found, strict=False)
+        ]
+        for each in trials:
+            if self.estimator.code and not each.is_decided:
+                raise _undecided(name, each)
         return trials
+
+
+def _undecided(name: str, trials: Trials) -> SettingsError:
+    hypothesis, parts = trials.hypothesis, trials.results.parts
+    lacking = "interval" if hypothesis.has_margin else "interval or p-value"
+    if hypothesis.part == EFFECTS and parts[OUTCOME].given == parts[OUTCOME].terms:
+        advice = "Let it return its `covariance` too, or leave the target at odds_ratio."
+    else:
+        given = ", ".join([*parts[OUTCOME].given, *parts[OWN].given])
+        advice = (
+            f"It has results for {given}. Let it return one for {hypothesis.term}, or set another `target`."
+        )
+    return SettingsError(f"{name} gives no {lacking} for {hypothesis.target}. {advice}")
 
 
 def _near(tried: Sequence[Trials], n: int) -> list[Trials]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from simstudy.design import implied
-from simstudy.design.draw import draw_with_frames
+from simstudy.design.draw import draw, draw_with_frames
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import method_streams
 from simstudy.model.confidence import CONFIDENCE
@@ -55,12 +56,22 @@ class Simulation:
         return Replicates.joined([self._run_batch(reps) for reps in batches])
 
     def _run_batch(self, reps: range) -> Replicates:
-        samples, frames = draw_with_frames(self.scenario, self.seed, self.n, reps, self.needs_arms)
+        which = self.scenario, self.seed, self.n, reps, self.needs_arms
+        has_users = any(each.code for each in self.estimators)
+        samples, frames = draw_with_frames(*which) if has_users else (draw(*which), None)
         samples = replace(samples, confidence=self.confidence)
         streams = partial(method_streams, self.seed, self.n, reps)
         scale = implied.scale(self.scenario)
         fit = fit_without_empty_levels if self.drop_empty_levels else fit_samples
         return fit(samples, self.estimators, streams, self.terms, scale, frames)
+
+
+def code_version(studies: Iterable[tuple[Scenario, Sequence[Estimator]]]) -> str:
+    """Identifies the users' generators and estimators, so that no worker goes on with an old copy of one."""
+    used = (
+        each.code for scenario, estimators in studies for each in (scenario.generator, *estimators) if each
+    )
+    return " ".join(sorted({f"{code.target} {code.version} {code.folder}" for code in used if code}))
 
 
 def terms_of(scenario: Scenario, effects: bool) -> Terms:

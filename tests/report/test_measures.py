@@ -36,7 +36,7 @@ def test_values_of_a_study_small_enough_to_work_out():
             "median": -2.5,
             "mean_variance": 7 / 4,
             "median_variance": 1,
-            "mean_width": 2 * 1.959964 * 5 / 4,
+            "mean_width": 2 * 1.96 * 5 / 4,
         }
     )
     assert set(found) == set(measures.LABELS)
