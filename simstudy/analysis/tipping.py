@@ -174,7 +174,16 @@ def delta_map(hypothesis: Hypothesis, method: str, fitted: Fitted, grid: Any = N
 
     values = _grid(trial, grid, np.array(DELTAS))
     at_random = _is_at_random(trial, declared, fitted.options)
-    return TippingMap(hypothesis, "delta", values, cells(values), cells(np.zeros(1)), at_random)
+    found, zero = cells(values), np.flatnonzero(values == 0)
+    origin = _cell(found, zero[0]) if len(zero) else cells(np.zeros(1))
+    return TippingMap(hypothesis, "delta", values, found, origin, at_random)
+
+
+def _cell(cells: Cells, k: int) -> Cells:
+    """The diagonal's cell at this position, as a map of its own."""
+    at = np.ix_([k], [k])
+    coefficients, effects = (Estimates._make(v[at] for v in e) for e in (cells.coefficients, cells.effects))
+    return Cells(cells.status[at], cells.loglik[at], coefficients, effects, cells.missing_means[at])
 
 
 def _is_at_random(trial: Trial, declared: Method, options: Options) -> bool:

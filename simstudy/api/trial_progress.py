@@ -20,8 +20,8 @@ from simstudy.cli import INTERRUPTED, TERMINATED
 
 STATUS_OF = {signal.SIGINT: INTERRUPTED, signal.SIGTERM: TERMINATED}
 PATIENCE = 1.0  # seconds for the main thread to answer a signal
-# The seconds before progress is first shown, and then between its updates.
-ON_TERMINAL, IN_LOG = (2.0, 0.5), (6.0, 12.0)
+# The seconds before progress is first shown, and the most between its updates, which grow to that.
+ON_TERMINAL, IN_LOG = (2.0, 0.5), (7.0, 30.0)
 
 
 class Progress:
@@ -80,7 +80,7 @@ class Progress:
             now = time.monotonic()
             if self._doing is None or now < self._due or self._ended.is_set():
                 return
-            self._due = now + self._every
+            self._due = now + min(self._every, 2 * (now - self._started))
             line = f"After {now - self._started:.0f} s: {self._doing}"
             if self._on_terminal:
                 line = line[:79]

@@ -126,7 +126,7 @@ def test_progress_is_shown_and_ctrl_c_answered_while_the_main_thread_cannot():
 import ctypes, signal
 from simstudy.api import trial_progress
 signal.signal(signal.SIGINT, signal.default_int_handler)
-trial_progress.IN_LOG, trial_progress.PATIENCE = (0, 100), 0.1
+trial_progress.IN_LOG, trial_progress.PATIENCE = (0.5, 100), 0.1
 libc, lock = ctypes.CDLL(None), ctypes.create_string_buffer(256)
 with trial_progress.Progress() as progress:
     progress.step("fitting em")
