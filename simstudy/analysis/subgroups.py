@@ -47,6 +47,11 @@ def _fit_column(whole: Task, subgroups: Subgroups, remarks: Remarks) -> pd.DataF
         part = rows.assign(estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan)
         if found is not None:
             part = rows.merge(found, how="left", on=["effect", "arm"])
+            if lacking := list(part.effect[part.estimate.isna()].unique()):
+                remarks.warning(
+                    f"In the subgroup {subgroups.column} = {group.level}, the {listing(lacking)} is not "
+                    "defined, as when the treatment is in an interaction or nobody responds."
+                )
         parts.append(part.assign(subgroup=subgroups.column, level=group.level, n=group.n, status=status))
     if few:
         remarks.warning(

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from simstudy.analysis.effects import required_arms
+from simstudy.analysis import notation
 from simstudy.analysis.fitting import in_model_order
 from simstudy.analysis.hypothesis import Hypothesis, check_target, hypothesis_for
 from simstudy.analysis.plan import Plan, errors_in
 from simstudy.analysis.settings import Role, Settings
+from simstudy.design.checks import brief
 from simstudy.errors import SettingsError
 from simstudy.estimators.catalogue import METHODS, TRIAL_METHODS
 from simstudy.estimators.declaration import Options
@@ -105,16 +106,19 @@ def tasks_for(trial: Trial, settings: Settings) -> Tasks:
         return [task_for(trial, method, options.get(method), settings) for method in methods]
 
     if settings.methods:
-        return Tasks(tasks(settings.methods), (), _subgroups(trial, settings))
+        return Tasks(tasks(settings.methods), (), subgroups_of(trial, settings.subgroups))
     imputes_first = trial.sample.earlier is not None or WITH_VISITS in options
     in_front = [WITH_VISITS, *IN_FRONT] if imputes_first else IN_FRONT
-    return Tasks(tasks(in_front), tasks(FURTHER), _subgroups(trial, settings))
+    return Tasks(tasks(in_front), tasks(FURTHER), subgroups_of(trial, settings.subgroups))
 
 
-def _subgroups(trial: Trial, settings: Settings) -> list[Subgroups]:
-    if settings.subgroups:
-        required_arms(trial, "--subgroups")
-    found = (subgroups(trial, column) for column in settings.subgroups or ())
+def subgroups_of(trial: Trial, columns: Any) -> list[Subgroups]:
+    """From None, a list of columns, or their names with commas."""
+    if isinstance(columns, str):
+        columns = notation.items(columns, "subgroups")
+    if not isinstance(columns, Iterable | None):
+        raise SettingsError(f"subgroups needs a column's name, or a list of them, not {brief(columns)}.")
+    found = (subgroups(trial, column) for column in (() if columns is None else columns))
     return list({each.column: each for each in found}.values())
 
 
@@ -149,7 +153,7 @@ def planned_tasks(plan: Plan) -> Tasks:
     with errors_in(plan.path):
         others = [method for method in settings.methods or () if method != main[0].method]
         further = [task_for(trial, method, options.get(method), settings) for method in others]
-        return Tasks(main, further, _subgroups(trial, settings), plan)
+        return Tasks(main, further, subgroups_of(trial, settings.subgroups), plan)
 
 
 def _complete(settings: Settings) -> Settings:

@@ -12,7 +12,7 @@ from simstudy.analysis import proportional_odds
 from simstudy.analysis.fitting import COMPLETERS, run_method
 from simstudy.analysis.results import Result
 from simstudy.analysis.settings import SETTINGS, Settings
-from simstudy.analysis.tasks import checked_options, read_trial, task_for
+from simstudy.analysis.tasks import checked_options, read_trial, subgroups_of, task_for
 from simstudy.api.trial_fit import TrialFit
 from simstudy.estimators.catalogue import METHODS
 from simstudy.remarks import Remarks
@@ -35,6 +35,7 @@ def fit(
     better: str | None = None,
     target: str | None = None,
     margin: float | None = None,
+    subgroups: str | Sequence[str] | None = None,
     id: str | None = None,
     visit: str | None = None,
     at: Any = None,
@@ -97,6 +98,8 @@ def fit(
     margin : float, optional
         For non-inferiority, the target's value that the interval must exclude, such as 1.25. Its side of no
         effect is the unfavourable one.
+    subgroups : str or list of str, optional
+        The columns that `TrialFit.subgroups` uses by default. They are checked before the fit.
     id, visit : str, optional
         For long data: the columns of the subject and of the visit.
     at : optional
@@ -153,7 +156,9 @@ def fit(
     settings = Settings(**given, no_other_modes=not other_modes)
     checked_options(method, options, settings)  # before a large file is read
     trial = read_trial(settings)
-    result = Result.of(task_for(trial, method, options, settings), run_method)
+    task = task_for(trial, method, options, settings)
+    subgroups_of(trial, subgroups)
+    result = Result.of(task, run_method)
     _add_warnings(result)
     (trial.remarks + result.fitted.remarks).issue_warnings()
     return TrialFit(result)

@@ -15,7 +15,7 @@ from simstudy.analysis.fitting import JOINT, Fitted, run_method
 from simstudy.analysis.results import Result
 from simstudy.analysis.sensitivity import Sensitivity, analyse_sensitivity
 from simstudy.analysis.settings import INTERVALS
-from simstudy.design.checks import brief
+from simstudy.analysis.tasks import subgroups_of
 from simstudy.errors import DataError, SettingsError
 from simstudy.estimators.catalogue import METHODS, TRIAL_METHODS
 from simstudy.estimators.declaration import Method
@@ -24,7 +24,6 @@ from simstudy.model.sample import MISSING
 from simstudy.remarks import Remarks, listing
 from simstudy.report import document
 from simstudy.report.trial import sections
-from simstudy.trial.subgroups import subgroups as split_by
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -259,13 +258,14 @@ class TrialFit:
         remarks.issue_warnings()
         return frame
 
-    def subgroups(self, columns: str | Sequence[str]) -> pd.DataFrame:
+    def subgroups(self, columns: str | Sequence[str] | None = None) -> pd.DataFrame:
         """The effects within each level of a column, each fitted apart by this method. It needs `treatment`.
 
         Parameters
         ----------
-        columns : str or list of str
-            Columns with one value for each subject. They need not be in the formula.
+        columns : str or list of str, optional
+            Columns with one value for each subject, which need not be in the formula; by default those
+            that `fit` was given.
 
         Returns
         -------
@@ -285,12 +285,11 @@ class TrialFit:
         0  female  317      0.26           0.75
         8    male  643      0.29           0.75
         """
-        effects.required_arms(self._trial, "A subgroup analysis")
-        names = list(columns) if isinstance(columns, list | tuple) else [columns]
-        if not names or not all(isinstance(name, str) for name in names):
-            raise SettingsError(f"subgroups needs a column's name, or a list of them, not {brief(columns)}.")
+        found = subgroups_of(self._trial, self._result.settings.subgroups if columns is None else columns)
+        if not found:
+            raise SettingsError('subgroups needs a column, as in fit.subgroups("sex").')
         remarks = Remarks()
-        frame = subgroups.fit(self._result, [split_by(self._trial, name) for name in names], remarks)
+        frame = subgroups.fit(self._result, found, remarks)
         remarks.issue_warnings()
         return frame[subgroups.COLUMNS]
 

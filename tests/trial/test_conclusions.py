@@ -126,6 +126,24 @@ def test_a_subgroup_too_small_to_fit_keeps_its_rows(frame, fit):
         fit(FORMULA, frame, method="cc").subgroups("group")
 
 
+def test_subgroups_may_be_named_in_the_fit(frame, fit):
+    frame["old"], settings = frame.age > 50, {"method": "cc", "treatment": "drug"}
+    result = fit(FORMULA, frame, subgroups="site, old", **settings)
+    pd.testing.assert_frame_equal(result.subgroups(), result.subgroups(["site", "old"]))
+    with pytest.raises(simstudy.SimstudyError, match="sight"):
+        fit(FORMULA, frame, subgroups="sight", **settings)
+    with pytest.warns(SimstudyWarning, match="the odds_ratio is not defined"):
+        found = fit("y ~ drug * x", frame, **settings).subgroups("old")
+    assert list(found.estimate.isna()) == list(found.effect == "odds_ratio")
+
+
+def test_a_maps_origin_is_the_same_whether_or_not_the_grid_has_it(frame):
+    settings = {"methods": ["mi_ordinal"], "imputations": 2}
+    on, off = (analysed(frame, grid=grid, **settings).delta_map.origin for grid in ([-1, 0], [1]))
+    np.testing.assert_allclose(on.coefficients, off.coefficients, strict=True)
+    np.testing.assert_allclose(on.effects, off.effects, strict=True)
+
+
 @pytest.mark.parametrize("method", ["em", "firth", "profile", "bayes", "cc", "adjusted", "flexible"])
 def test_the_methods_that_rest_on_proportional_odds_warn_of_its_rejection(spread, frame, method):
     said = warnings_of(FORMULA, spread, method=method, other_modes=False)

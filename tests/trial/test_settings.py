@@ -18,7 +18,8 @@ def test_fit_has_every_setting_that_says_how_to_read_or_fit():
     parameters, docstring = inspect.signature(simstudy.fit).parameters, simstudy.fit.__doc__
     expected = {name for name, setting in SETTINGS.items() if setting.role is not Role.REPORT}
     # `intervals` is an argument of `tidy`.
-    assert expected ^ set(parameters) == {"intervals", "no_other_modes", "other_modes", "method", "options"}
+    assert expected - set(parameters) == {"intervals", "no_other_modes"}
+    assert set(parameters) - expected == {"other_modes", "method", "options", "subgroups"}
     for name in expected & set(parameters) - {"data", "formula"}:
         assert parameters[name].default == getattr(Settings, name) and name in docstring
     assert IMPUTATIONS.most == MAX_IMPUTATIONS
