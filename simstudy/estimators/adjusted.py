@@ -152,7 +152,7 @@ METHOD = Method(
     uses_arms=True,
     description="estimates what the complete data would have given, adjusted for the covariates. It assumes "
     "missing at random, but not proportional odds.",
-    title="Covariate-adjusted analysis",
+    title="Weighted analysis",
     effects_assume_proportional_odds=False,
     options_for=_options_for,
     describe_options=_describe_options,

@@ -24,6 +24,8 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 
 @contextlib.contextmanager
@@ -37,13 +39,37 @@ def _numba_setting(name: str, value: Any) -> Iterator[None]:
         setattr(numba.config, name, theirs)
 
 
+class _LinkedOnly(JITCodeLibrary):
+    """The code of a kernel that only other kernels call.
+
+    numba would optimise it and make machine code of it, and do both again in every layer of its callers.
+    Here it is only handed on, and the entry point does both once.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for shared, own in zip(self._shared_module.functions, self._final_module.functions, strict=True):
+            if not own.is_declaration:
+                shared.linkage, own.linkage = "linkonce_odr", "available_externally"
+        passes, builder = self._codegen._module_pass_manager(opt=0)
+        passes.add_global_dead_code_eliminate_pass()
+        passes.run(self._final_module, builder)
+
+
+class _KernelCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
 def _internal(**options: Any) -> Any:
     """A decorator for kernels. They cannot run as Python, so NUMBA_DISABLE_JIT does not apply to them."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         with _numba_setting("DISABLE_JIT", 0):
             return numba.njit(
-                function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
+                function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_KernelCompiler, **options
             )
 
     return decorate
@@ -52,8 +78,6 @@ def _internal(**options: Any) -> Any:
 # Without numba's runtime a function cannot allocate, and pays nothing for counting references.
 kernel = _internal(_nrt=False)
 inlined = _internal(_nrt=False, forceinline=True)
-# Spliced into its one caller before compiling, since every layer of calls optimises all below it again.
-spliced = _internal(_nrt=False, inline="always")
 allocating = _internal()
 
 
@@ -111,7 +135,7 @@ def cache_folder() -> Path | None:
 
 @cache
 def announce() -> None:
-    print("Compiling the estimators for this CPU (once per install, about 30 seconds) ...", file=sys.stderr)
+    print("Compiling the estimators for this CPU (once per install, about 15 seconds) ...", file=sys.stderr)
 
 
 class _NotCached(Exception):

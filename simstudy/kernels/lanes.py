@@ -21,7 +21,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from simstudy.kernels.compiling import allocating
+from simstudy.kernels.memory import allocator
 
 WIDTH = 16
 
@@ -29,7 +29,6 @@ WIDTH = 16
 Lanes = Any
 LanesArray = Any
 
-_BYTES = 8 * WIDTH
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
@@ -223,34 +222,4 @@ def set_row(context: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     return types.none(array, types.intp, types.intp, types.float64), emit
 
 
-@intrinsic
-def _view(context: Any, buffer: Any, shape: Any) -> Any:
-    """Lanes over a buffer of numbers, from its first cache line on."""
-    kind = types.Array(_lanes, len(shape), "C")
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(buffer)(context, builder, values[0])
-        address = builder.ptrtoint(source.data, cgutils.intp_t)
-        address = builder.and_(builder.add(address, address.type(_BYTES - 1)), address.type(-_BYTES))
-        lengths = cgutils.unpack_tuple(builder, values[1])
-        strides = [cgutils.intp_t(_BYTES)]
-        for length in lengths[:0:-1]:
-            strides.insert(0, builder.mul(strides[0], length))
-        view = context.make_array(kind)(context, builder)
-        data = builder.inttoptr(address, view.data.type)
-        context.populate_array(
-            view, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=source.meminfo
-        )
-        context.nrt.incref(builder, buffer, values[0])
-        return view._getvalue()
-
-    return kind(buffer, types.UniTuple(types.intp, len(shape))), emit
-
-
-@allocating
-def lanes_array(shape: tuple[int, ...]) -> LanesArray:
-    """An array of lanes, all zero."""
-    size = WIDTH
-    for length in shape:
-        size *= length
-    return _view(np.zeros(size + WIDTH), shape)
+lanes_array = allocator(_lanes)

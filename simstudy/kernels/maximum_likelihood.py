@@ -6,7 +6,7 @@ import math
 
 from numba import boolean, float64, int16, int64
 
-from simstudy.kernels.compiling import entry_point, kernel, reads, spliced
+from simstudy.kernels.compiling import entry_point, kernel, reads
 from simstudy.kernels.lanes import repeat, total
 from simstudy.kernels.likelihood import Objective, log_likelihood
 from simstudy.kernels.newton import (
@@ -45,7 +45,7 @@ OPENING_TOLERANCE = 3e-3  # of the Newton decrement, per subject
 LARGE_SAMPLE = 1000
 
 
-@spliced
+@kernel
 def _opening_tolerance(n: int) -> float:
     """The M-steps before Newton's method only have to choose the mode, and need few digits.
 
@@ -98,7 +98,7 @@ def set_start(rows: Rows, state: State, start: Floats) -> None:
             state.theta[k] = value / rows.transform[k, k]
 
 
-@spliced
+@kernel
 def _plain_em(rows: Rows, terms: Terms, state: State, most_steps: int) -> tuple[float, int, bool]:
     """The paper's EM alone. Returns what `maximise` does."""
     size = len(state.theta)
@@ -112,14 +112,14 @@ def _plain_em(rows: Rows, terms: Terms, state: State, most_steps: int) -> tuple[
         steps += 1
 
 
-@spliced
+@kernel
 def _is_flat(rows: Rows, terms: Terms, state: State) -> bool:
     """Whether huge standard errors come from what the missing responses hide, with nothing diverging."""
     evaluate(rows, terms, state, Objective.COMPLETE)
     return judge(rows, state, len(state.theta)) == OK
 
 
-@spliced
+@kernel
 def _fit(
     rows: Rows,
     terms: Terms,

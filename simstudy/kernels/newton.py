@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from simstudy.kernels.compiling import kernel, spliced
+from simstudy.kernels.compiling import kernel
 from simstudy.kernels.likelihood import Objective, parameter_count
 from simstudy.kernels.linear import cholesky, copy, solve
 from simstudy.kernels.penalty import evaluate
@@ -65,7 +65,7 @@ def swap_information(state: State) -> None:
             state.information[k, m] = saved
 
 
-@spliced
+@kernel
 def _choose_step(rows: Rows, terms: Terms, state: State, objective: Objective, late: bool) -> float:
     """Newton's step and its decrement, or NaN if there is none.
 

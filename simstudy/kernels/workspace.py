@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from simstudy.kernels.compiling import allocating, kernel
 from simstudy.kernels.lanes import WIDTH, LanesArray, if_less, lanes_array, repeat, set_row, total
+from simstudy.kernels.memory import by_reference, floats, integers, positions
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.sample import MISSING
 
@@ -89,15 +90,15 @@ class State(NamedTuple):
 def new_rows(n: int, levels: int, p: int, size: int) -> Rows:
     groups = (n + WIDTH - 1) // WIDTH
     outcome_size = levels - 1 + p
-    predictor = np.zeros(size, np.uint32)  # unsigned, or each use would test for a negative index
+    predictor = positions((size,))  # unsigned, or each use would test for a negative index
     for k in range(size):
         predictor[k] = min(k, levels - 1) if k < outcome_size else levels + (k == size - 1)
-    return Rows(
+    rows = Rows(
         levels,
         outcome_size,
         size - 1,
-        np.zeros(2, np.int64),
-        np.zeros(n, np.int64),
+        integers((2,)),
+        integers((n,)),
         predictor,
         lanes_array((groups, size)),
         lanes_array((groups, levels)),
@@ -105,53 +106,53 @@ def new_rows(n: int, levels: int, p: int, size: int) -> Rows:
         lanes_array((groups, 1)),
         lanes_array((groups, 1)),
         lanes_array((groups, 1)),
-        np.zeros((size, size)),
+        floats((size, size)),
     )
+    return by_reference(rows)
 
 
 @allocating
 def new_terms(levels: int, size: int) -> Terms:
     predictors = levels + 2
-    by_level = lanes_array((8, levels + 1))
-    return Terms(
-        np.zeros((levels, 3)),
-        by_level[0],
-        by_level[1],
-        by_level[2],
-        by_level[3],
-        by_level[4],
-        by_level[5],
-        by_level[6],
-        by_level[7],
+    terms = Terms(
+        floats((levels, 3)),
+        lanes_array((levels + 1,)),
+        lanes_array((levels + 1,)),
+        lanes_array((levels,)),
+        lanes_array((levels,)),
+        lanes_array((levels,)),
+        lanes_array((levels,)),
+        lanes_array((levels,)),
+        lanes_array((levels,)),
         lanes_array((levels, predictors)),
-        lanes_array((1, predictors))[0],
-        lanes_array((1, predictors))[0],
+        lanes_array((predictors,)),
+        lanes_array((predictors,)),
         lanes_array((predictors, predictors)),
-        lanes_array((1, levels))[0],
+        lanes_array((levels,)),
         lanes_array((levels, levels)),
-        lanes_array((1, size))[0],
+        lanes_array((size,)),
         lanes_array((size, size)),
     )
+    return by_reference(terms)
 
 
 @allocating
 def new_state(fixed: Bools, jeffreys_weight: float, precision: Floats) -> State:
-    size = len(fixed)
-    vectors = np.zeros((4, size))
-    square = (size, size)
-    return State(
-        vectors[0],
+    vector, square = (len(fixed),), (len(fixed), len(fixed))
+    state = State(
+        floats(vector),
         fixed,
         jeffreys_weight,
         precision,
-        vectors[1],
-        np.zeros(square),
-        vectors[2],
-        vectors[3],
-        np.zeros(square),
-        np.zeros(square),
-        np.zeros(square),
+        floats(vector),
+        floats(square),
+        floats(vector),
+        floats(vector),
+        floats(square),
+        floats(square),
+        floats(square),
     )
+    return by_reference(state)
 
 
 @kernel
