@@ -69,7 +69,12 @@ def _internal(**options: Any) -> Any:
     def decorate(function: Callable[..., Any]) -> Any:
         with _numba_setting("DISABLE_JIT", 0):
             return numba.njit(
-                function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_KernelCompiler, **options
+                function,
+                error_model="numpy",
+                no_cpython_wrapper=True,
+                no_cfunc_wrapper=True,
+                pipeline_class=_KernelCompiler,
+                **options,
             )
 
     return decorate

@@ -104,15 +104,14 @@ def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Estrin's scheme, whose steps do not wait for each other as Horner's do."""
-    terms = [_constant(c) for c in coefficients]
-    while len(terms) > 1:
-        pairs = [
-            _multiply_add(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
-        ]
-        terms = pairs + terms[2 * len(pairs) :]
-        x = builder.fmul(x, x)
-    return terms[0]
+    """Horner's scheme on the even and the odd powers, so that a step need not wait for the one before."""
+    square, halves = builder.fmul(x, x), []
+    for terms in (coefficients[1::2], coefficients[::2]):
+        value = _constant(terms[-1])
+        for term in terms[-2::-1]:
+            value = _multiply_add(builder, value, square, _constant(term))
+        halves.append(value)
+    return _multiply_add(builder, halves[0], x, halves[1])
 
 
 # ln 2 in two parts, the first short enough for its product with a whole number to be exact.

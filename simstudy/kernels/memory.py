@@ -78,7 +78,9 @@ def by_reference(context: Any, record: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         reference = cgutils.create_struct_proxy(kind)(context, builder)
         size = cgutils.intp_t(context.get_abi_sizeof(values[0].type))
-        reference.owner = context.nrt.meminfo_alloc_dtor(builder, size, imp_dtor(context, builder.module, kind))
+        reference.owner = context.nrt.meminfo_alloc_dtor(
+            builder, size, imp_dtor(context, builder.module, kind)
+        )
         data = context.nrt.meminfo_data(builder, reference.owner)
         reference.record = builder.bitcast(data, values[0].type.as_pointer())
         builder.store(impl_ret_borrowed(context, builder, record, values[0]), reference.record)
