@@ -21,7 +21,7 @@ from simstudy.engine.store import Store
 from simstudy.engine.workers import Result, Workers
 from simstudy.errors import SimstudyError, SimstudyWarning, StoreError
 from simstudy.estimators.methods import prepare
-from simstudy.simulation.simulation import Simulation
+from simstudy.simulation.simulation import Simulation, code_version
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,7 @@ class Job:
 
 
 def workers_for(jobs: Sequence[Job], count: int | None) -> Workers:
-    versions = {
-        each.digest + str(each.folder) for job in jobs for each in job.request.estimators if each.target
-    }
-    return Workers(count, " ".join(sorted(versions)))
+    return Workers(count, code_version((job.request.scenario, job.request.estimators) for job in jobs))
 
 
 def execute(jobs: Sequence[Job], workers: Workers, bar: tqdm) -> int:

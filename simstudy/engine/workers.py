@@ -45,7 +45,7 @@ def granted_cpus() -> int:
 class Workers:
     """The worker processes of one command, which start when first needed.
 
-    `code_version` identifies the user's estimators, and is empty if there are none.
+    `code_version` identifies the user's estimators and generators, and is empty if there are none.
     """
 
     def __init__(self, jobs: int | None, code_version: str = "") -> None:

@@ -17,6 +17,25 @@ OWN = """
 def own(sample, rng):
     return rng.normal(size=5), [1] * 5
 """
+STUDY = {
+    "cuts.txt": "-0.5 0.5",
+    "drawn_on_slurm.py": """
+from pathlib import Path
+import numpy as np
+import pandas as pd
+
+def draw(n, rng, shift=0):
+    trt, cuts = np.arange(n) % 2, np.loadtxt(Path(__file__).with_name("cuts.txt"))
+    return pd.DataFrame({"trt": trt, "y": np.digitize(shift * trt + rng.logistic(size=n), cuts)})
+""",
+    "own.yaml": """
+levels: 3
+treatment: trt
+generator: {_target_: drawn_on_slurm.draw, _files_: [cuts.txt], _population_: {data_sets: 20}}
+missingness: {intercept: -1, response: 0}
+fitted: {outcome: [trt], missingness: [trt]}
+""",
+}
 SMALL = ["n=60", "reps=4", "methods=[cc]", "shards=2", "out=out"]
 
 
@@ -111,6 +130,24 @@ def test_a_requeued_task_is_not_submitted_twice(finish, wait_until, tmp_path, re
             assert "is held" not in finish("submit", *arguments)[0]
     finally:
         slurm("scancel", *reversed(jobs))
+
+
+def test_a_study_with_a_generator_and_its_file_is_extended(finish, wait_for, tmp_path):
+    folder = tmp_path / "my files"
+    folder.mkdir()
+    for name, text in STUDY.items():
+        (folder / name).write_text(text)
+    settings = ["--multirun", f"scenario={folder}/own.yaml", "figures=false", *SMALL]
+    for values in ("0,1", "2"):
+        jobs = jobs_of(finish("submit", *settings, f"scenario.generator.shift={values}")[0])
+        wait_for(jobs)
+    assert "3 cells" in (tmp_path / "out" / "slurm" / f"collect-{jobs[-1]}.log").read_text()
+    sweep = {"scenario.generator.shift": [0, 1, 2]}
+    here = simstudy.simulate(folder / "own.yaml", sweep=sweep, n=60, reps=4, methods="cc", jobs=1)
+    pd.testing.assert_frame_equal(simstudy.load(tmp_path / "out").replicates, here.replicates)
+
+    (folder / "cuts.txt").write_text("-1 1")
+    assert "cuts.txt" in finish("submit", *settings, "scenario.generator.shift=2", "reps=5", status=2)[1]
 
 
 def test_the_whole_paper(finish, wait_for, tmp_path):

@@ -1,6 +1,5 @@
 """A sweep is run, extended, collected and loaded as one study."""
 
-import gc
 import json
 import shutil
 import warnings
@@ -34,7 +33,7 @@ def broken(sample, rng):
 OWN_SCENARIO = """
 levels: 3
 treatment: trt
-generator: {_target_: sweep_code.draw, _files_: [note.txt]}
+generator: {_target_: sweep_code.draw, _files_: [note.txt], _population_: {data_sets: 20}}
 truth: {trt: 0}
 missingness: {intercept: -1, response: 0}
 fitted: {outcome: [trt], missingness: [trt]}
@@ -115,13 +114,12 @@ def test_a_study_without_a_folder_lasts_as_long_as_its_results():
     sweep = {"estimators.mi.imputations": [2, 3], "confidence": [0.5, 0.9]}
     study = simstudy.simulate(sweep=sweep, n=iter([80]), reps=3, methods="mi")
     assert set(study.factors) == set(sweep) and not list(Path().iterdir())
-    widths = study.summary.query("term == 'x1'").groupby("confidence")["mean_width"].mean()
+    widths = study.summary.groupby("confidence")["mean_width"].mean()
     assert widths[0.9] > 2 * widths[0.5]
     folder, run = study.folder, next(iter(study.runs.values()))
     del study
     assert len(run.datasets) == 3
     del run
-    gc.collect()
     assert not folder.exists()
 
 

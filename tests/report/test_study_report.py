@@ -130,7 +130,7 @@ def test_the_finding_names_the_failing_cells_and_the_factors_that_matter(synthet
 
     study = write_study(synthetic, tmp_path, {"dose": [0, 1, 2], "slope": [-0.5, 0.0], "idle": "ab"}, alter)
     text = " ".join(prepare(study, tmp_path / "out").text.split())
-    assert "mine fails in 2 of 12 cells. It is biased in all 2 cells with dose = 2 and slope = -0.5" in text
+    assert "mine fails in 2 of 12 cells. It is biased in both cells with dose = 2 and slope = -0.5" in text
     depends = text.partition("mine fails")[2].partition("Its bias ")[2].partition("Performance")[0]
     assert "on slope" in depends and "on dose" in depends and "idle" not in depends
     assert "25.0% of its fits are left out in 1 cell (dose = 0, slope = 0, idle = a)" in text

@@ -12,12 +12,13 @@ from simstudy.engine import groups
 from simstudy.errors import SettingsError
 from simstudy.files import check_overwriting, has_mark, make_folder
 from simstudy.remarks import counted, listing
-from simstudy.report import escape, marks
-from simstudy.report.document import Detail, Document, Part, Report, Section, Text
+from simstudy.report import escape, marks, terminal
+from simstudy.report.document import Detail, Document, Part, Report, Section, Text, as_text
 from simstudy.report.documents import write_tables
 from simstudy.report.drawing import Drawing
 from simstudy.report.runs import results
 from simstudy.report.runs.grid import PARTIAL
+from simstudy.report.runs.screen import MOST_LINES
 from simstudy.report.runs.words import left_out
 from simstudy.report.study import tables, words
 from simstudy.report.study.cells import cells_of
@@ -26,8 +27,6 @@ from simstudy.report.study.runs import Run, Study, read_run, read_study
 from simstudy.report.study.verdicts import MEASURES, judge
 from simstudy.report.tabular import Table
 
-MOST_FINDINGS = 6  # in the terminal
-MOST_NOTES = 2
 _VERDICTS = "verdicts.csv"
 _FILES = [*results.FILES.values(), _VERDICTS, "table.md", "table.tex", "report.html", "runs.png", "runs.pdf"]
 _FIGURES = {
@@ -96,6 +95,19 @@ def _check_destination(out: Path) -> None:
     check_overwriting([out / "nested_loop.png", out / "heat_map.png"], marks.is_ours, "--out")
 
 
+def _screen(
+    finding: Sequence[Text], table: Table, rest: Sequence[Text], optional: Sequence[Text]
+) -> list[Part]:
+    """The fullest layout that one screen holds. The table counts the failures of every method."""
+    width = terminal.terminal_width()
+    if not terminal.fits(table, width):
+        table = table.keeping([c for c, each in enumerate(table.columns) if each.label not in tables.LESSER])
+    more = Text("--full and the report have the other methods' findings.")
+    layouts: list[list[Part]] = [[*finding, table, *optional, *rest], [*finding, table, *rest]]
+    layouts += [[*finding[:count], more, table, *rest] for count in range(len(finding) - 1, 0, -1)]
+    return next((parts for parts in layouts if as_text(parts, width).count("\n") < MOST_LINES), layouts[-1])
+
+
 class _Content:
     def __init__(self, study: Study, term: str | None, notes: Mapping[Path, Sequence[str]]) -> None:
         self.study, self.notes = study, notes
@@ -122,8 +134,9 @@ class _Content:
         cells, study = self.cells, self.study
         warnings = [Text(text, "warning") for text in self.warnings]
         finding = [Text(text, "finding") for text in self.finding]
-        scope = [words.design(cells), *words.gaps(cells), *words.sensitivity(cells, self.verdicts)]
-        facts = [Text(text, "item") for text in scope]
+        design = [Text(text, "item") for text in (words.design(cells), *words.gaps(cells))]
+        limits = [Text(text, "item") for text in words.sensitivity(cells, self.verdicts)]
+        facts = [*limits, *design]
         shared = [Text(text, "note") for text in self._shared_notes()]
         failing = [
             Detail(tables.failing(cells, self.verdicts, s))
@@ -145,15 +158,7 @@ class _Content:
                 "Every run", [*map(Detail, self.by_run), Section("Folders", self._runs(out), folded=True)]
             ),
         ]
-        more = [Text("The report has the findings for the other methods.")] if finding[MOST_FINDINGS:] else []
-        brief: list[Part] = [
-            *finding[:MOST_FINDINGS],
-            *more,
-            self.overview,
-            *facts,
-            *shared[:MOST_NOTES],
-            *warnings,
-        ]
+        brief = _screen(finding, self.overview, [*design, *shared[:1], *warnings], limits)
         by_run = [tables.every_term(study), *self.by_run[1:]] if every_term else self.by_run
         full: list[Part] = [*finding, self.overview, *self.changes, *self.pairs, *by_run, *facts]
         full += [Text(self.left_out, "item"), *shared, *warnings]
@@ -162,9 +167,12 @@ class _Content:
     def _shared_notes(self) -> list[str]:
         """What the truth means, and the notes that are not about a solved value, the commonest first."""
         runs = defaultdict(list)
+        unused = ["missing_rate=", "target_mcse="]
+        if self.study.frames["effects"].empty:
+            unused.append("The true marginal effects")
         for label, run in zip(self.study.labels, self.study.runs, strict=True):
             for note in (*run.manifest.truth_meaning, *self.notes.get(run.folder, ())):
-                if not note.startswith(("missing_rate=", "target_mcse=")):
+                if not note.startswith(tuple(unused)):
                     runs[note].append(label)
         return [
             note if len(labels) == len(self.study.runs) else f"{listing(labels, 2)}: {note}"

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
+from math import dist
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -20,6 +23,9 @@ from simstudy.report.study.verdicts import Verdicts
 
 MOST_DASHED = 40  # cells; with more, a step is shorter than a dash
 MOST_ROWS = 24
+# From the palettes of Okabe and Ito, and of Tol.
+_DISTINCT = ("#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#882255", "#332288", "#999999", "#D55E00")
+_CLOSE = 0.3  # as a distance between colours whose red, green and blue run from 0 to 1
 _Z = normal_quantile(CONFIDENCE)
 
 
@@ -44,6 +50,19 @@ def _looks(cells: Cells, **changes: object) -> list[Look]:
     return looks([each.method for each in cells.series], **changes)
 
 
+def _told_apart(lines: Sequence[Look]) -> list[Look]:
+    """These lines have no markers, so a colour that is close to an earlier one is replaced."""
+    chosen: list[Look] = []
+
+    def distance(colour: str) -> float:
+        return min((dist(to_rgb(colour), to_rgb(each["color"])) for each in chosen), default=1.0)
+
+    for look in lines:
+        colour = look["color"] if distance(look["color"]) > _CLOSE else max(_DISTINCT, key=distance)
+        chosen.append({**look, "color": colour})
+    return chosen
+
+
 def _key(cells: Cells, lines: Sequence[Look]) -> list[tuple[str, Look]]:
     return [(each.label, look) for each, look in zip(cells.series, lines, strict=True)]
 
@@ -58,12 +77,12 @@ def nested_loop(cells: Cells, verdicts: Verdicts, note: str, warning: str) -> Fi
     """Rücker and Schwarzer (2014), BMC Medical Research Methodology 14, 129."""
     measures, count = measures_shown(cells), len(cells)
     order = np.lexsort([each.codes for each in reversed(cells.factors)])
-    lines = _looks(cells, marker="", **({} if count <= MOST_DASHED else {"linestyle": "-"}))
+    lines = _told_apart(_looks(cells, marker="", **({} if count <= MOST_DASHED else {"linestyle": "-"})))
     note = (
         "Grey lines: no bias, and the nominal level. Grey band: where a sound method's coverage lies in "
         f"{CONFIDENCE:.0%} of the cells. {note}"
     )
-    height = max(1.55, 0.3 * len(cells.factors))
+    height = max(1.55 if len(measures) <= 3 else 1.25, 0.38 * len(cells.factors))
     titles = [*(NAMES[measure] for measure in measures), "Factors"]
     figure, panels = canvas.panels(
         titles, 1, key=_key(cells, lines), note=note, warning=warning, height=height, left=0.5
@@ -104,15 +123,30 @@ def _ladders(axes: Axes, factors: Sequence[Factor], order: Ints) -> None:
     """A line for each factor that steps up through its levels, under their names."""
     steps = np.repeat(np.arange(len(order) + 1), 2)[1:-1]
     for row, factor in enumerate(factors):
-        heights = factor.codes[order] / max(1, len(factor.levels) - 1)
-        axes.plot(steps, np.repeat(0.45 * heights - row - 0.95, 2), color="0.25", linewidth=0.5)
+        heights = 0.3 * factor.codes[order] / max(1, len(factor.levels) - 1) - row - 0.85
+        axes.plot(steps, np.repeat(heights, 2), color="0.25", linewidth=0.5)
+        _name_steps(axes, factor, order, heights)
         for most in range(min(len(factor.levels), 30), 0, -1):
             text = f"{factor.name}: {listing(map(typeset, factor.levels), most)}"
             if canvas.text_width(text, canvas.TICK) < canvas.WIDTH - 0.8:
                 break
-        axes.text(0, -row - 0.4, canvas.wrap(text[:130], 99), fontsize=canvas.TICK, va="baseline")
+        axes.text(0, -row - 0.3, canvas.wrap(text[:130], 99), fontsize=canvas.TICK, va="baseline")
     axes.set(ylim=(-len(factors), 0), yticks=[])
     axes.spines[:].set_visible(False)
+
+
+def _name_steps(axes: Axes, factor: Factor, order: Ints, heights: Floats) -> None:
+    """Write each step's level on it, if every one of them has room."""
+    codes = factor.codes[order]
+    ends = np.array([0, *(np.flatnonzero(np.diff(codes)) + 1), len(codes)])
+    texts = [canvas.wrap(typeset(level), 99) for level in factor.levels]
+    room = np.diff(ends).min() / len(codes) * (canvas.WIDTH - 0.8)
+    if max(canvas.text_width(text, canvas.NOTE) for text in texts) + 0.15 > room:
+        return
+    paper = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
+    for start, stop in pairwise(ends.tolist()):
+        place = ((start + stop) / 2, heights[start])
+        axes.text(*place, texts[codes[start]], fontsize=canvas.NOTE, ha="center", va="center", bbox=paper)
 
 
 def runs(cells: Cells, verdicts: Verdicts, note: str, warning: str) -> Figure:

@@ -18,6 +18,7 @@ from simstudy.report.study import colours
 from simstudy.report.study.cells import Cells, Factor
 from simstudy.report.study.colours import Scale
 from simstudy.report.study.figures import measures_shown, typeset
+from simstudy.report.study.tables import NAMES
 from simstudy.report.study.verdicts import Verdicts
 
 LABEL = 6.0  # the font size of the levels
@@ -225,5 +226,6 @@ def _tiles(
             "weight": "bold" if failing[cell] else "normal",
         }
         value = values[cell]
-        text = typeset(number(value, decimals) if abs(value) < 100 else f"{value:.1g}")
+        places = max(decimals, min(decimals_for(value, 2), 4)) if scale.title == NAMES["mse"] else decimals
+        text = typeset(number(value, places) if abs(value) < 100 else f"{value:.1g}")
         axes.text(x[cell], y[cell], text, fontsize=LABEL, ha="center", va="center_baseline", **style)

@@ -16,10 +16,11 @@ from simstudy.report.study import verdicts
 from simstudy.report.study.cells import Cells, Row, Series, records
 from simstudy.report.study.influence import Influence
 from simstudy.report.study.runs import Study
-from simstudy.report.study.verdicts import FALSE_ALARM, MEASURES, Verdicts
+from simstudy.report.study.verdicts import FALSE_ALARM, Verdicts
 from simstudy.report.tabular import FLAG, Cell, Column, Table
 
 NAMES = {"bias": "Bias", "mse": "MSE", "coverage": "Coverage", "rejection": "Rejection rate"}
+LESSER = ("CI width", "ms/fit")  # the columns of the overview that a narrow terminal leaves out
 _BRACKETS = "Monte Carlo standard errors in brackets."
 
 
@@ -30,11 +31,11 @@ def _words(*labels: str) -> list[Column]:
 def _measured(value: float, mcse: float, flagged: bool = False) -> Cell:
     """With three decimals, or more for a term whose units make it small."""
     text = number(value, decimals_for(mcse, 1, at_least=3))
-    return Cell(text, "" if text == NO_VALUE else standard_error(mcse), flagged=flagged)
+    return Cell(text, "" if text == NO_VALUE else standard_error(mcse, 1), flagged=flagged)
 
 
-def _figures(value: float) -> Cell:
-    return Cell(number(value, decimals_for(value, 3)))
+def _figures(value: float, count: int = 2) -> Cell:
+    return Cell(number(value, decimals_for(value, count)))
 
 
 def _median(values: Floats) -> float:
@@ -43,23 +44,27 @@ def _median(values: Floats) -> float:
 
 
 def overview(cells: Cells, judged: Verdicts) -> Table:
-    columns = [*_words("Method"), Column("Cells"), Column("Fail")]
-    columns += [Column(label, "Mean over the cells") for label in ("Bias", "Coverage")]
-    columns += [Column(label, "Median") for label in ("MSE", "Width", "ms per fit")]
+    """The bias is given by its range, because its mean would cancel between cells."""
+    columns = [*_words("Method"), Column("Fails in")]
+    columns += [Column(label, "Bias") for label in ("lowest", "highest")]
+    columns += [Column(label, "Coverage") for label in ("lowest", "mean (MCSE)")]
+    columns += [Column(label, "Median") for label in ("MSE", *LESSER)]
     columns.append(Column("Left out"))
-    means = [verdicts.average(cells, measure) for measure in MEASURES]
+    coverage, mcse = verdicts.average(cells, "coverage")
     rows = [
         [
             Cell(series.label),
-            *(Cell(f"{each[s].sum():,}") for each in (cells.present, judged.fails)),
-            *(_measured(mean[s], mcse[s]) for mean, mcse in means),
-            *(_figures(_median(cells[name][s])) for name in ("mse", "mean_width")),
+            Cell(f"{judged.fails[s].sum():,} of {cells.present[s].sum():,}"),
+            *(_figures(extreme.reduce(cells["bias"][s])) for extreme in (np.fmin, np.fmax)),
+            Cell(number(np.fmin.reduce(cells["coverage"][s]), 3)),
+            _measured(coverage[s], mcse[s]),
+            *(_figures(_median(cells[name][s]), 3) for name in ("mse", "mean_width")),
             _figures(1000 * _median(cells["seconds_per_fit"][s])),
             Cell(f"{np.nansum(cells['left_out'][s]):,.0f}"),
         ]
         for s, series in enumerate(cells.series)
     ]
-    notes = [f"{_BRACKETS} Width: of the intervals. Left out: fits that failed."]
+    notes = ["Monte Carlo error widens the extremes. Left out: fits that failed."]
     return Table(f"Performance for {listed(cells.terms)}, over all cells", columns, [rows], notes, stubs=1)
 
 

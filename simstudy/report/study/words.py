@@ -24,7 +24,7 @@ from simstudy.report.study.verdicts import (
     usable,
 )
 
-MOST_LEVELS_NAMED = 6
+MOST_LEVELS_NAMED, MOST_CONDITIONS = 6, 2
 
 
 def design(cells: Cells) -> str:
@@ -105,7 +105,7 @@ def _failures(cells: Cells, verdicts: Verdicts, s: int) -> Iterator[str]:
         cell = worst(verdicts.undercovers, cells["nominal"][s] - cells["coverage"][s])
         lowest = percent(cells["coverage"][s, cell])
         yield f"Its coverage is too low in {where(verdicts.undercovers)}, down to {lowest}."
-    if verdicts.undercovers_overall[s] and verdicts.undercovers[s].sum() < cells.present[s].sum() / 2:
+    if verdicts.undercovers_overall[s] and verdicts.undercovers[s].sum() < cells.present[s].sum() / 10:
         mean, mcse = average(cells, "coverage")
         yield f"Its mean coverage over the cells is too low: {percent(mean[s])} (MCSE {percent(mcse[s])})."
     if verdicts.rejects[s].any():
@@ -145,17 +145,20 @@ def _where(cells: Cells, chosen: Bools, among: Bools) -> str:
         return "every cell"
     if count == 1:
         return f"1 cell ({cells.name(int(chosen.argmax()))})"
-    conditions, within = [], among.copy()
+    conditions: dict[str, Bools] = {}
     for factor in cells.factors:
         codes = np.unique(factor.codes[chosen])
         if len(codes) < len(np.unique(factor.codes[among])) and len(codes) <= MOST_LEVELS_NAMED:
             *others, last = (factor.levels[code] for code in codes)
-            conditions.append(f"{factor.name} = {', '.join(others)}{' or ' if others else ''}{last}")
-            within &= np.isin(factor.codes, codes)
+            text = f"{factor.name} = {', '.join(others)}{' or ' if others else ''}{last}"
+            conditions[text] = among & np.isin(factor.codes, codes)
     if not conditions:
         return counted(count, "cell")
-    share = f"all {count:,}" if within.sum() == count else f"{count:,} of the {within.sum():,}"
-    return f"{share} cells with {' and '.join(conditions)}"
+    narrowest = sorted(conditions, key=lambda text: conditions[text].sum())[:MOST_CONDITIONS]
+    named = [text for text in conditions if text in narrowest]
+    within = int(np.logical_and.reduce([conditions[text] for text in named]).sum())
+    share = f"{count:,} of the {within:,}" if within > count else "both" if count == 2 else f"all {count:,}"
+    return f"{share} cells with {' and '.join(named)}"
 
 
 def _factors(cells: Cells, own: Sequence[Influence]) -> Iterator[str]:
