@@ -10,7 +10,7 @@ import ast
 import operator
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -60,9 +60,11 @@ class Operand:
     column: Column
     uncoded: Column  # in which the declared missing codes are still values
     written: Column  # the text as it is stored, with its letter case and leading zeros
+    is_nullable: bool  # whether its dtype is one whose missing values meet no comparison in pandas
 
     def take(self, rows: Ints) -> Operand:
-        return Operand(*(each.take(rows) for each in (self.column, self.uncoded, self.written)))
+        column, uncoded, written = (each.take(rows) for each in (self.column, self.uncoded, self.written))
+        return Operand(column, uncoded, written, self.is_nullable)
 
 
 def method(node: ast.Call) -> tuple[ast.expr, str]:
@@ -80,6 +82,7 @@ class Interpreter:
 
     operands: Mapping[str, Operand]
     remarks: Remarks
+    asked_if_missing: set[str] = field(default_factory=set)  # the columns of isna() and its like
 
     def truth(self, node: ast.expr) -> Bools:
         value = self._value(node)
@@ -126,9 +129,9 @@ class Interpreter:
     def _call(self, operand: Any, name: str, arguments: Mapping[str, Any]) -> Bools:
         match operand, name, arguments:
             case Operand(), "isna" | "isnull", _:
-                return operand.column.values.isna().to_numpy()
+                return self._is_missing(operand)
             case Operand(), "notna" | "notnull", _:
-                return operand.column.values.notna().to_numpy()
+                return ~self._is_missing(operand)
             case Operand() | np.ndarray(), "isin", {"values": list(values)}:
                 return self._equal(operand, values)
             case Operand() | np.ndarray(), "between", {"left": low, "right": high}:
@@ -138,6 +141,20 @@ class Interpreter:
                 if all(each in (True, False) for each in switches.values()) and not switches.get("flags"):
                     return self._search(operand, name, pattern, switches)
         raise TypeError(f"{name}() needs a column before it and plain values in it")
+
+    def _is_missing(self, operand: Operand) -> Bools:
+        self.asked_if_missing.add(operand.column.name)
+        self._warn_of_missing_words(operand)
+        return operand.column.values.isna().to_numpy()
+
+    def _warn_of_missing_words(self, operand: Operand) -> None:
+        """In a data frame or a SAS file, the text NA may mean North America."""
+        words = operand.written.values[operand.uncoded.values.isna()].dropna()
+        if len(words) and not operand.uncoded.is_numeric:
+            self.remarks.warning(
+                f"{option('where')} takes {quoted(words.iloc[0])} in {operand.column.name} for a missing "
+                f"value ({counted(len(words), 'row')}). If it is a real one, name it with == or !=."
+            )
 
     def _search(self, operand: Operand, name: str, pattern: Any, switches: Mapping[str, Any]) -> Bools:
         names = operand.written.names()
@@ -155,18 +172,17 @@ class Interpreter:
         matching = exactly if switches.get("case") else loosely
         passing = [value for value, matches in zip(names, matching, strict=True) if matches]
         found = operand.written.values.isin(passing).to_numpy()
-        is_missing = operand.column.values.isna().to_numpy()
-        return found | (is_missing & bool(switches.get("na")))
+        return found | self._is_missing(operand) if switches.get("na") else found
 
     def _compare(self, left: Any, op: ast.cmpop, right: Any) -> Bools:
         if type(op) in _ORDERINGS:
             return np.asarray(_ORDERINGS[type(op)](*self._comparable(left, op, right)))
         if isinstance(op, ast.Is | ast.IsNot) and right is None:
             right = ""
+        if isinstance(op, ast.In | ast.NotIn) and _varies(right) and not isinstance(left, str | list):
+            raise TypeError("'in' needs a list after it. To compare row by row, write == or !=")
         if not _varies(left):
             left, right = right, left
-        if isinstance(op, ast.In | ast.NotIn) and _varies(right):
-            raise TypeError("'in' needs a list. To compare two columns row by row, write == or !=")
         equal = self._equal(left, right)
         return ~equal if isinstance(op, ast.NotEq | ast.NotIn | ast.IsNot) else equal
 
@@ -181,6 +197,8 @@ class Interpreter:
         if not isinstance(left, Operand) or isinstance(right, np.ndarray):
             return np.asarray(self._numbers(left) == self._numbers(right))
         if isinstance(right, Operand):
+            self._warn_of_missing_words(left)
+            self._warn_of_missing_words(right)
             return np.asarray(operator.eq(*_identities(left.column, right.column)))
         return self._equal_to_constant(left, right)
 
@@ -188,7 +206,7 @@ class Interpreter:
         column, name = operand.uncoded, operand.column.name
         if value is None or text.identity(value) in text.MISSING_WORDS:
             if isinstance(value, str) and not value.strip():
-                return operand.column.values.isna().to_numpy()
+                return self._is_missing(operand)
             column = operand.written
             if value is None or column.find(value) is None:
                 raise TypeError(

@@ -16,7 +16,7 @@ from simstudy.errors import SettingsError
 from simstudy.model.arrays import Bools
 from simstudy.readers import text
 from simstudy.readers.comparisons import ARITHMETIC, METHODS, Interpreter, Operand, method
-from simstudy.remarks import Remarks, listing, option, quoted
+from simstudy.remarks import Remarks, counted, listing, option, quoted
 
 MAX_LENGTH = 10_000  # characters
 
@@ -38,11 +38,27 @@ class Condition:
 
     def holds(self, operands: Mapping[str, Operand], remarks: Remarks) -> Bools:
         """Whether each row meets the condition."""
+        interpreter = Interpreter(operands, remarks)
         try:
             with np.errstate(all="ignore"):
-                return Interpreter(operands, remarks).truth(self.tree)
+                holds = interpreter.truth(self.tree)
         except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise _refusal(str(error)) from None
+        for operand in (operands[name] for name in self.columns):
+            if operand.column.name not in interpreter.asked_if_missing:
+                _tell_of_missing_values(operand, holds, remarks)
+        return holds
+
+
+def _tell_of_missing_values(operand: Operand, holds: Bools, remarks: Remarks) -> None:
+    """A missing value meets != and `not`, but in pandas' nullable dtypes it may meet nothing."""
+    name = operand.column.name
+    if kept := int((holds & operand.column.values.isna() & operand.written.values.isna()).sum()):
+        tell = remarks.warning if operand.is_nullable else remarks.note
+        tell(
+            f"{name} is missing in {counted(kept, 'row')} that the condition on it keeps. To leave them out, "
+            f"add {name}.notna() to {option('where')}."
+        )
 
 
 def parse_conditions(where: object) -> list[Condition]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -21,6 +20,7 @@ from simstudy.readers.columns import Column
 from simstudy.remarks import Place, Remarks, listing
 from simstudy.trial.factors import Levels, factor_levels
 from simstudy.trial.formulas import MAX_TERMS, Predictors, Use
+from simstudy.trial.sizes import check_size
 
 # Formulaic has no square root, and its exp10 is the tenth power.
 _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "exp10": lambda x: 10.0**x}
@@ -151,11 +151,8 @@ def build_design(
         )
         if levels is not None:
             factors[alias] = levels
-    for term in predictors.formula:  # before an interaction of large factors can fill the memory
-        sizes = [len(factors[a].names) - 1 for f in term.factors for a in factors if f.expr in (a, f"C({a})")]
-        if math.prod(sizes) > MAX_TERMS:
-            raise DataError(f"{predictors.restore(str(term))} makes more than {MAX_TERMS} terms, the limit.")
     inputs = _inputs(predictors, factors, columns, count, place)
+    check_size(predictors, inputs, _FUNCTIONS)
     evaluated = _evaluate(predictors, ModelSpec(formula=predictors.formula, na_action="ignore"), inputs)
     aliased = list(evaluated.columns[1:])
     terms = tuple(map(predictors.restore, aliased))

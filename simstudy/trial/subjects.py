@@ -156,7 +156,8 @@ class Reader:
             is_code = uncoded.values.notna() & column.values.isna()
             column = by_numeric_labels(column)
             uncoded = replace(column, values=column.values.mask(is_code, uncoded.values))
-        return Operand(column, uncoded, _as_written(table, name, uncoded))
+        is_nullable = getattr(table.frame[name].dtype, "na_value", None) is pd.NA
+        return Operand(column, uncoded, _as_written(table, name, uncoded), is_nullable)
 
     def select(
         self, operands: Mapping[str, Operand], conditions: Sequence[Condition], count: int, noun: str = "row"

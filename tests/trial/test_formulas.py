@@ -181,3 +181,36 @@ def test_the_limits_on_a_formula(frame, terms, message):
         with pytest.raises(DataError, match=message) as error:
             prepare_trial(formula, frame, missing=missing)
         assert len(str(error.value)) < 400
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "bs(x, df=100000)",
+        "bs(x, 10**5)",
+        "bs(x, degree=5000)",
+        "bs(x, knots=np.linspace(-1, 1, 5000))",
+        "cr(x, df=5000)",
+        "cc(x, df=5000)",
+        "poly(x, 5000)",
+        "I(2 * poly(x, degree=5000))",
+        "hashed(site, 10**6)",
+        "C(drug, levels=range(10**5))",
+        "C(x * age)",
+        "bs(x, df=30):bs(age, df=30)",
+        "C(age, Sum):C(np.round(x))",
+        "bs(x, df=150) + bs(age, df=150)",
+        ":".join(f"C(age > {age})" for age in range(30, 45)),
+    ],
+    ids=lambda terms: terms[:30],
+)
+def test_too_many_terms_are_refused_before_the_matrix_is_built(frame, monkeypatch, terms):
+    monkeypatch.delattr("simstudy.trial.design._evaluate")
+    with pytest.raises(DataError, match=r"200 terms, the limit|the limit is 200") as error:
+        prepare_trial(f"y ~ {terms}", frame)
+    assert "_column" not in str(error.value)
+
+
+def test_a_formula_may_have_as_many_terms_as_the_limit(draw):
+    frame = draw(n=1000).assign(a=np.arange(1000) % 67)
+    assert len(prepare_trial("y ~ C(a) * site", frame).outcome.terms) == 200
