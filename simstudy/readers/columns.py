@@ -24,9 +24,10 @@ from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
 
 # Among numbers these can only mean missing; among words "null" may be a genotype.
 _MISSING_AMONG_NUMBERS = re.compile(r"null|#null!|\.[a-z_]", re.IGNORECASE)
-# "0 - None", "Grade 0" or "None (0)", but not a range such as "18-64".
+# "0 - None", "[0] None", "Grade 0", "PS0" or "None (0)", but not a range such as "18-64".
 _NUMBERED_LABEL = re.compile(
-    r"^(?:[^\W\d]+ )?(-?\d+(?:\.\d+)?)(?![\d.]*\d| ?(?:[-–]|to) ?\d)(?=$|[\s.:=)-])|\((-?\d+)\)$"
+    r"^(?:[^\W\d]+ ?)?[(\[]?(-?\d+(?:\.\d+)?)(?![\d.]*\d| ?(?:[-–]|to) ?\d)(?=$|[\s.,:=)\]+–-])"
+    r"|(?:[(\[]|= ?)(-?\d+)[)\]]?$"
 )
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 MOST_UNDECLARED_LEVELS = 20  # of a text column whose values start with digits, like "70 kg" or a date

@@ -86,6 +86,11 @@ def carry_forward(
         f"Nobody leaves the level {name}. It was carried forward to the analysed visit for "
         f"{counted(int(gaps[-1].sum()), 'subject')}."
     )
+    if not subjects.visits and responses[-1].values.hasnans:
+        remarks.warning(
+            f"There are no earlier visits from which to carry the level {name} forward. If the data have "
+            f"columns for them, name these with {option('earlier')}."
+        )
     return replace(subjects, responses=responses), gaps[-1]
 
 
@@ -110,7 +115,7 @@ def _check_never_left(history: _History, differs: Bools, name: str, subjects: Su
 
 
 def _warn_of_unplaced(subjects: Subjects, history: _History, value: Any, remarks: Remarks) -> bool:
-    """Whether anybody has the level at a visit whose time is not known."""
+    """Whether anybody has the level in a row that has no place in the subject's history."""
     if subjects.absorbed_sometime is None:
         return False
     doubtful = subjects.absorbed_sometime & subjects.responses[-1].values.isna().to_numpy()
@@ -118,9 +123,10 @@ def _warn_of_unplaced(subjects: Subjects, history: _History, value: Any, remarks
         doubtful &= ~(history.codes == history.levels.distinct().index(value)).any(axis=0)
     if doubtful.any():
         remarks.warning(
-            f"{counted(int(doubtful.sum()), 'subject')} ({listing(subjects.index[doubtful], 3)}) reached the "
-            f"absorbing level at a visit whose time is not known, and count as missing. If that was before "
-            f"the analysed visit, list it in {option('earlier')}, or give it a number in time order."
+            f"{counted(int(doubtful.sum()), 'subject')} ({listing(subjects.index[doubtful], 3)}) count as "
+            "missing, although they have the absorbing level at a visit whose time is not known, or in a row "
+            "that --where or DTYPE leaves out. If they had reached it by the analysed visit, keep that row, "
+            f"and list its visit in {option('earlier')} or give it a number in time order."
         )
     return bool(subjects.absorbed_sometime.any())
 
@@ -158,6 +164,10 @@ def warn_if_one_seems_absorbing(subjects: Subjects, scale: Sequence[Any], remark
             remarks.warning(
                 f"Nobody {pattern} after the level {name} of {history.levels.name}, and "
                 f"{counted(int(lost.sum()), 'subject')} who reached it count as missing, so they are imputed "
-                f"at other levels. If nobody can leave it, as with death, give --absorbing "
-                f"{shlex.quote(name)} (absorbing= in Python)."
+                f"at other levels. {advice_to_absorb(name)}"
             )
+
+
+def advice_to_absorb(level: str) -> str:
+    flag = f"--absorbing {shlex.quote(level)} (absorbing= in Python)"
+    return f"If nobody can leave it, as with death, give {flag}."

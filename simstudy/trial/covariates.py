@@ -83,6 +83,8 @@ def warn_of_odd_values(subjects: Subjects, models: Sequence[Predictors], remarks
     for name, column in subjects.covariates.items():
         if not column.is_numeric:
             warn_of_misspellings(column, subjects.place, remarks)
+        elif "pool" in name.lower() and _roles(name, models) == {"factor"}:
+            continue  # small sites are pooled under a number such as 999
         elif not _is_labelled(column) or "value" in _roles(name, models):
             warn_of_undeclared_codes(name, np.array(column.distinct()), remarks, column.labels)
             warn_of_outlier(name, column.values.to_numpy(), subjects.place, remarks)

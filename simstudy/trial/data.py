@@ -187,7 +187,7 @@ def prepare_trial(
 
     columns, place = subjects.covariates, subjects.place
     response = code_response(subjects.responses[-1], declared, place, remarks)
-    is_used = _visits_with_responses(subjects, remarks)
+    is_used = _visits_with_responses(subjects, layout, remarks)
     visits = _coded_visits(subjects, is_used, response, declared is not None, remarks)
     scale = build_scale(response, subjects.responses[-1], responder, remarks)
     absorbed = None
@@ -308,10 +308,11 @@ def _analysed(
     return covariates.with_binary_text_as_numbers(subjects, models)
 
 
-def _visits_with_responses(subjects: Subjects, remarks: Remarks) -> Bools:
+def _visits_with_responses(subjects: Subjects, layout: Layout, remarks: Remarks) -> Bools:
+    tell = remarks.warning if layout.earlier else remarks.note  # a screening visit often has none
     is_used = np.array([column.values.notna().any() for column in subjects.responses])
     for visit in np.flatnonzero(~is_used):
-        remarks.warning(f"Nobody has a response at the visit {subjects.visits[visit]}, so it was left out.")
+        tell(f"Nobody has a response at the visit {subjects.visits[visit]}, so it was left out.")
     return is_used
 
 

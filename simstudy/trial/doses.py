@@ -29,14 +29,14 @@ _NOT_THE_DRUG = re.compile(r"\b(dose|daily|once|twice|[qo]d|bid|tid|q\d*w)\b|[\W
 
 
 def arm_order(arms: Arms, numbers: Column | None) -> tuple[int, ...]:
-    """Positions among the arms: a control or a reference without a dose, and then the others by dose.
+    """Positions among the arms: any control, a reference without a dose, and then the others by dose.
 
     `numbers` is each subject's arm as a number, such as ADaM's TRT01PN. It decides where the names do not.
     """
     names = [text.folded(name).replace("_", " ") for name in arms.names]
     doses = {arm: dose for arm, name in enumerate(names) if (dose := _dose(name))}
     controls = [arm for arm, name in enumerate(names) if _CONTROL.fullmatch(name)]
-    first = list(dict.fromkeys(controls if 0 in doses else [0, *controls]))
+    first = list(dict.fromkeys(controls if 0 in doses else [*controls, 0]))
     others = [arm for arm in range(len(names)) if arm not in first]
     is_one_drug = all(arm in doses for arm in others) and len({doses[arm][0] for arm in others}) == 1
     codes = None if is_one_drug else _codes(arms, numbers)

@@ -76,11 +76,10 @@ def build_events(subjects: Subjects, layout: Layout, is_used: Bools, remarks: Re
 def _stated_visits(subjects: Subjects, column: Column, has_event: Bools, remarks: Remarks) -> Ints:
     """The first used visit from each stated one on; −1 where none is stated."""
     of_events = column.take(np.where(has_event, np.arange(len(subjects)), -1))
-    firsts = {}
+    known, firsts = subjects.visits or [subjects.responses[-1].name], {}
     for value, name in of_events.names().items():
         firsts[value] = subjects.schedule.first_from(name)
         if firsts[value] is None:
-            known = subjects.visits or [subjects.responses[-1].name]
             place = subjects.place(int((of_events.values == value).argmax()))
             raise DataError(
                 f"{column.name} has {quoted(name)} for {place}, which cannot be placed among the visits "
@@ -88,6 +87,13 @@ def _stated_visits(subjects: Subjects, column: Column, has_event: Bools, remarks
                 "event affects."
             )
     stated = _spread(of_events, firsts, -1)
+    unknown = {v: name for v, name in of_events.names().items() if not subjects.schedule.has(name)}
+    if 2 * of_events.values.isin(list(unknown)).sum() > (stated >= 0).sum():
+        remarks.warning(
+            f"{column.name} has {listing(unknown.values(), 5, quote=True)}, which are not among the visits. "
+            f"They were taken for times in the unit of the visits ({listing(known, 5, quote=True)}). If they "
+            f"are not, give {option('event-visit')} a column that names visits."
+        )
     if unstated := int((has_event & (stated < 0)).sum()):
         remarks.note(
             f"{column.name} is missing for {counted(unstated, 'subject')} with an event, which is taken to "

@@ -57,6 +57,8 @@ def factor_levels(use: Use, column: Column, remarks: Remarks, first: Any = None)
         labelled = all(value in column.labels for value in values)
         beside_text = any(isinstance(literal, str) for literal in use.literals)
         if not (use.role == "factor" or (labelled and (use.role == "bare" or beside_text))):
+            if use.literals and (doubt := column.misleading_label()):
+                remarks.warning(f"{doubt} The formula computes with the codes.")
             return None
         if use.role == "bare":
             remarks.note(

@@ -32,36 +32,41 @@ def check_populations(tables: Sequence[tuple[Table, Ints]], layout: Layout, rema
     """Each table comes with its rows' subjects. A flag in several is read from the first.
 
     Leaving out those who are not in the trial is expected, and so is leaving out those outside the
-    intention-to-treat population unless --where chooses one. Narrower populations get a note, or a warning
-    if there is no wider flag and --where uses none.
+    intention-to-treat population unless --where chooses one. Narrower populations get a warning until
+    --where chooses any population, and then a note.
     """
     flags: dict[str, tuple[Table, Ints]] = {}
     for table, subject in tables:
         for flag in clues.named(table, clues.POPULATION_FLAG):
             if not clues.is_named(flag, _COMPLETERS) and not text.find_name(flag, list(flags)):
                 flags[flag] = table, subject
-    has_main = any(clues.is_named(flag, _INTENTION_TO_TREAT) for flag in flags)
-    narrower = []
+    narrower, of_everybody = {}, []
     for flag, (table, subject) in flags.items():
         inside = flagged(table, flag)
         outside = len(np.setdiff1d(subject, subject[inside]))
-        if not outside or not inside.any() or _uses(layout, clues.plain(flag)[:-1] + "[ln]"):
+        if not inside.any() or _uses(layout, clues.plain(flag)[:-1] + "[ln]"):
             continue
-        if clues.is_named(flag, _IN_THE_TRIAL):
-            is_expected = True
-        elif clues.is_named(flag, _INTENTION_TO_TREAT):
-            is_expected = not _uses(layout, _INTENTION_TO_TREAT)
-        else:
-            is_expected = not has_main and not _uses(layout, clues.POPULATION_FLAG)
-        if is_expected:
+        is_main = clues.is_named(flag, _INTENTION_TO_TREAT) and not _uses(layout, _INTENTION_TO_TREAT)
+        if not outside:
+            of_everybody.append(condition(table, flag))
+        elif is_main or clues.is_named(flag, _IN_THE_TRIAL):
             remarks.warning(
                 f"{flag} excludes {counted(outside, 'subject')}, but they were analysed, and those without "
                 f"a response count as missing. To leave them out, give {layout.also(condition(table, flag))}."
             )
         else:
-            narrower.append(f"{condition(table, flag)} would leave out {counted(outside, 'subject')}")
-    if narrower:
-        remarks.note(f"Other populations can be chosen with --where: {listing(narrower)}.")
+            narrower[condition(table, flag)] = counted(outside, "subject")
+    if not narrower:
+        return
+    choices = listing(f"{chosen} would leave out {count}" for chosen, count in narrower.items())
+    if _uses(layout, clues.POPULATION_FLAG):
+        remarks.note(f"Other populations can be chosen with --where: {choices}.")
+    else:
+        everybody = f" {min(of_everybody)} keeps everybody." if of_everybody else ""
+        remarks.warning(
+            f"No population was chosen, so all subjects were analysed: {choices}.{everybody} Choose one, as "
+            f"in {layout.also(next(iter(narrower)))}."
+        )
 
 
 def check_records(rows: Table, has_response: Bools, layout: Layout, remarks: Remarks) -> None:

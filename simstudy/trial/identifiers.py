@@ -16,6 +16,7 @@ from simstudy.remarks import Remarks, counted, listing
 
 _PADDING = re.compile(r"(?<![\d.])0+(?=\d)")
 _SEPARATOR = re.compile(r"(?<=\D)[ _-]+|[ _-]+(?=\D)")  # between two numbers it tells 1-11 from 11-1
+_DASH = re.compile("[\u2010-\u2015\u2212]")
 
 
 def identify(
@@ -42,6 +43,8 @@ def identify(
                 f"{name} is written in more than one way for {counted(len(variants[0]), 'subject')}. "
                 f"Spellings such as {listing(variants[0][0], quote=True)} were taken for one subject."
             )
+    if visit and len(tables) == 1:
+        _warn_of_split_subjects(tables[0], keys[0], name, visit, remarks)
     ids = pd.Index(sorted({key for each in keys for key in each.dropna().unique()}, key=text.natural_order))
     positions = [np.asarray(ids.get_indexer(each), dtype=np.int64) for each in keys]
     if all(re.fullmatch("0|[1-9][0-9]{0,17}", key) for key in ids):
@@ -59,7 +62,7 @@ def _written(stored: pd.Series) -> pd.Series:
 
 def _form(word: str) -> str:
     """What S-007, s007 and S7 have in common."""
-    return _SEPARATOR.sub("", _PADDING.sub("", word.casefold()))
+    return _SEPARATOR.sub("", _PADDING.sub("", _DASH.sub("-", word.casefold().strip("'"))))
 
 
 def _spellings(written: pd.Series) -> dict[str, list[str]]:
@@ -78,6 +81,20 @@ def _apart(written: pd.Series) -> pd.Series:
     """Keys under which no two spellings in this column are equal."""
     keys = {word: _unpadded(word) for word in written.dropna().unique()}
     return written.map(keys) if len(set(keys.values())) == len(keys) else written
+
+
+def _warn_of_split_subjects(rows: Table, keys: pd.Series, name: str, visit: str, remarks: Remarks) -> None:
+    """S-007 and 7 may be one subject, if they never have the same visit."""
+    by_number = defaultdict(list)
+    for key in keys.dropna().unique():
+        by_number[tuple(digits.lstrip("0") for digits in re.findall(r"\d+", key))].append(key)
+    alike = [group for number, group in by_number.items() if number and len(group) > 1]
+    if alike and not _are_different_subjects(rows, keys, alike, visit):
+        remarks.warning(
+            f"{name} has {listing(alike[0], 3, quote=True)}, which have the same number and never the same "
+            f"visit ({counted(len(alike), 'such number')}). They were taken for different subjects. If they "
+            "are one, write them alike."
+        )
 
 
 def _are_different_subjects(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from simstudy.errors import SettingsError
@@ -44,6 +45,8 @@ class Layout:
         ):
             if self._setting(name) is not None and self._setting(needed) is None:
                 raise SettingsError(f"{option(name)} needs {option(needed)}, {meaning}.")
+        if isinstance(self.absorbing, bool) or not isinstance(self.absorbing, str | Real | None):
+            raise SettingsError(f"{option('absorbing')} must be one level, not {self.absorbing!r}.")
         if self.earlier and len(self.earlier) >= MAX_VISITS:
             raise SettingsError(
                 f"{option('earlier')} has {len(self.earlier)} visits, and the limit is {MAX_VISITS - 1}."

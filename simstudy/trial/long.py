@@ -16,9 +16,11 @@ from simstudy.readers.columns import Column
 from simstudy.readers.table import Table, Wanted
 from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
 from simstudy.trial import flags
+from simstudy.trial.absorbing import advice_to_absorb
 from simstudy.trial.events import without_non_events
 from simstudy.trial.identifiers import identify
 from simstudy.trial.layout import Layout
+from simstudy.trial.response import RARE
 from simstudy.trial.selection import SUBJECT, select, subject_of, subject_rows
 from simstudy.trial.subjects import Reader, Subjects, repeated
 from simstudy.trial.visits import UNPLACED, Schedule, number_visits
@@ -51,6 +53,10 @@ def read_long(data: Any, layout: Layout, reader: Reader) -> Subjects:
     tables = [rows] if roster is None else [_of_members(roster, members), rows]
     flags.check_populations([(table, subject_of(table)) for table in tables], layout, reader.remarks)
     subjects = _responses(rows, index, layout, reader).described_by(*reversed(tables))
+    if layout.absorbing is not None:
+        subjects = replace(
+            subjects, absorbed_sometime=_ever_absorbed(all_rows, rows, len(index), layout, reader)
+        )
 
     def holder(name: str) -> Table:
         return next(table for table in tables if name in table.frame)
@@ -174,7 +180,7 @@ def _one_per_subject(column: Column, table: Table, index: pd.Index) -> Column:
 
 def _responses(rows: Table, index: pd.Index, layout: Layout, reader: Reader) -> Subjects:
     """The subjects with their response at each visit, and no other column."""
-    is_derived = _derived(rows, reader.remarks)
+    is_derived = _derived(rows, layout, reader)
     response, *earlier = reader.codes.responses
     observed = rows.filter(~is_derived)
     steps, schedule = np.ones(len(observed.frame), dtype=np.int64), Schedule.of_columns([*earlier, response])
@@ -204,12 +210,31 @@ def _responses(rows: Table, index: pd.Index, layout: Layout, reader: Reader) -> 
         return subjects
     unused = observed.filter(~is_used)
     quiet = replace(reader, remarks=Remarks())
-    return _with_unused(subjects, quiet.other(unused, response), subject_of(unused), steps[~is_used], layout)
+    column, is_absorbing = quiet.other(unused, response), _is_absorbing(unused, layout, reader)
+    return replace(
+        subjects, between=_between(column, subject_of(unused), steps[~is_used], is_absorbing, len(index))
+    )
 
 
-def _derived(rows: Table, remarks: Remarks) -> Bools:
+def _is_absorbing(rows: Table, layout: Layout, reader: Reader) -> Bools:
+    column = reader.auxiliary(rows, reader.codes.responses[0])
+    level = None if layout.absorbing is None else column.find(layout.absorbing)
+    return column.values.isin([] if level is None else [level]).to_numpy()
+
+
+def _ever_absorbed(all_rows: Table, rows: Table, count: int, layout: Layout, reader: Reader) -> Bools:
+    """Who has the absorbing level in any row of the analysed endpoint, selected or not."""
+    is_absorbing = _is_absorbing(all_rows, layout, reader)
+    if "PARAMCD" in rows.frame:
+        is_absorbing = is_absorbing & all_rows.frame.PARAMCD.isin(rows.frame.PARAMCD).to_numpy()
+    return np.isin(np.arange(count), subject_of(all_rows)[is_absorbing])
+
+
+def _derived(rows: Table, layout: Layout, reader: Reader) -> Bools:
     """Which rows DTYPE marks as no observations."""
-    derived = clues.derivations(rows)
+    derived, remarks = clues.derivations(rows), reader.remarks
+    if len(derived):
+        derived = derived.drop(_only_evidence_of_absorption(rows, derived, layout, reader))
     if len(derived) == len(rows.frame):
         raise DataError(
             f"DTYPE marks every row as imputed, so none is an observation. Check {option('where')}."
@@ -225,20 +250,35 @@ def _derived(rows: Table, remarks: Remarks) -> Bools:
     return np.isin(np.arange(len(rows.frame)), derived.index)
 
 
-def _with_unused(subjects: Subjects, column: Column, subject: Ints, steps: Ints, layout: Layout) -> Subjects:
+def _only_evidence_of_absorption(rows: Table, derived: pd.Series, layout: Layout, reader: Reader) -> Ints:
+    """The rows that carry the absorbing level forward from a visit that the data do not have."""
+    subject = subject_of(rows)
+    carried = derived.index[derived.str.upper().str.endswith("OCF")].to_numpy()
+    carried = carried[~np.isin(subject[carried], np.delete(subject, derived.index))]
+    if layout.absorbing is not None:
+        return carried[_is_absorbing(rows, layout, reader)[carried]]
+    levels = list(reader.auxiliary(rows, reader.codes.responses[0]).take(carried).names().values())
+    if len(levels) == 1 and len(carried) >= RARE:
+        reader.remarks.warning(
+            f"Only the level {levels[0]} was carried forward, and those who have it count as missing. "
+            + advice_to_absorb(levels[0])
+        )
+    return carried[:0]
+
+
+def _between(
+    column: Column, subject: Ints, steps: Ints, is_absorbing: Bools, count: int
+) -> dict[int, Column]:
     """The visits that are not used still show who had died, and who was still in the trial."""
     filled = np.flatnonzero(column.values.notna())
-    level = None if layout.absorbing is None else column.find(layout.absorbing)
-    is_absorbing = column.values.isin([] if level is None else [level]).to_numpy()
     filled = filled[np.argsort(is_absorbing[filled], kind="stable")]  # that level comes after all others
     between = {}
     for step in np.setdiff1d(steps[filled], [UNPLACED]).tolist():
         rows = filled[steps[filled] == step]
-        source = np.full(len(subjects), -1)
+        source = np.full(count, -1)
         source[subject[rows]] = rows
         between[step] = column.take(source)
-    absorbed = subject[(steps == UNPLACED) & is_absorbing]
-    return replace(subjects, between=between, absorbed_sometime=np.isin(np.arange(len(subjects)), absorbed))
+    return between
 
 
 def _check_one_row_each(

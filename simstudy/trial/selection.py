@@ -22,8 +22,8 @@ from simstudy.trial.visits import find_visit, with_one_spelling
 
 SUBJECT = "\0subject"  # an added column: the position of the row's subject among all identifiers, or −1
 
-# Columns that are blank on purpose in most of a subject's rows.
-_OF_THE_ROW = re.compile(rf".*(fl|fn|flag)|dtype|{clues.REPEATING}")
+# ADaM's and REDCap's columns that are blank on purpose in some of a subject's rows.
+_OF_THE_ROW = re.compile(rf".{{1,6}}f[ln]|dtype|{clues.REPEATING}")
 
 
 def subject_of(table: Table) -> Ints:
@@ -105,21 +105,30 @@ def _in_every_row(operand: Operand, rows: Table, count: int, layout: Layout, rea
     if filled.all() or is_flag or text.find_name(name, per_row):
         return operand
     source, differing = subject_rows(operand.uncoded, subject, count)
-    if len(differing) or not (~filled & (source[subject] >= 0)).any():
+    has_value = source[subject] >= 0
+    if not (has_value & ~filled).any():
         return operand
     visit, is_analysed = _visits(rows, layout, reader)
     most_have_one = 2 * (source >= 0).sum() > len(np.unique(subject))
-    is_entered_elsewhere = 2 * (filled & is_analysed).sum() < (is_analysed & (source[subject] >= 0)).sum()
-    is_at_one_visit = len(np.unique(visit[filled])) == 1
-    is_rarely_filled = not most_have_one and not (is_at_one_visit and not (filled & is_analysed).any())
-    if text.find_name(name, reader.covariates) or (is_entered_elsewhere and not is_rarely_filled):
+    is_mostly_elsewhere = 2 * (filled & is_analysed).sum() < (has_value & is_analysed).sum()
+    is_only_elsewhere = is_analysed.any() and not (filled & is_analysed).any()
+    is_entered_once = is_only_elsewhere and len(np.unique(visit[filled])) == 1
+    is_of_subjects = not len(differing) and (
+        name in reader.covariates or is_entered_once or (most_have_one and is_mostly_elsewhere)
+    )
+    if is_of_subjects:
         tell = reader.remarks.note if most_have_one else reader.remarks.warning
         tell(
             f"{name} has one value for a subject and is blank in the subject's other rows, so "
             f"{option('where')} takes it to hold at every visit."
         )
         return operand.take(np.where(subject >= 0, source[subject], np.arange(len(subject))))
-    if most_have_one and len(operand.uncoded.distinct()) > 1:
+    if is_only_elsewhere:
+        reader.remarks.warning(
+            f"{name} is blank at the analysed visit, and {option('where')} reads each row as it stands. To "
+            f"select subjects by it, give it one value for each subject, or give it in {option('subjects')}."
+        )
+    elif most_have_one and not len(differing) and len(operand.uncoded.distinct()) > 1:
         reader.remarks.warning(
             f"{name} never changes within a subject but is blank in some rows, and {option('where')} reads "
             f"each row as it stands. If it describes the subject, fill it in, or give it in "

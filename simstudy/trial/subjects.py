@@ -37,7 +37,7 @@ class Subjects:
     arm_numbers: Column | None = None  # such as TRT01PN for TRT01P
     # By even step: the last response at the visits that are not used. See visits.py for the steps.
     between: Mapping[int, Column] = field(default_factory=dict)
-    absorbed_sometime: Bools | None = None  # whether at a visit whose time is not known
+    absorbed_sometime: Bools | None = None  # whether in a row that has no step
     header: Sequence[str] = ()  # all the columns of the files
     titles: Mapping[str, str] = field(default_factory=dict)  # the variable labels that the files have
 

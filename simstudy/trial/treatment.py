@@ -139,8 +139,7 @@ def build_scale(response: Response, column: Column, responder: Any, remarks: Rem
             f"By {option('responder')}, {'everybody' if chosen else 'nobody'} is a responder. The levels of "
             f"{response.name} are {listing(response.levels, 20, quote=True)}."
         )
-    is_by_code = not any(isinstance(text.identity(level), float) for level in response.levels)
-    if is_by_code and _threshold_is_number(responder) and (doubt := column.misleading_label()):
+    if _is_by_code(response, responder) and (doubt := column.misleading_label()):
         remarks.warning(
             f"{doubt} {option('responder')} compares a number with the codes, so the responders are "
             f"{listing(chosen, 50, quote=True)}. To go by the labels, write one in full, as in "
@@ -150,8 +149,12 @@ def build_scale(response: Response, column: Column, responder: Any, remarks: Rem
     return Scale(response.scores, responders)
 
 
-def _threshold_is_number(responder: Any) -> bool:
-    return isinstance(text.identity(str(responder).strip("<>=≤≥ '\"")), float)
+def _is_by_code(response: Response, responder: Any) -> bool:
+    """Whether the threshold is a number, the levels are not all numbers, and none of them is that number."""
+    threshold = text.identity(str(responder).strip("<>=≤≥ '\""))
+    levels = list(map(text.identity, response.levels))
+    are_numbers = all(isinstance(level, float) for level in levels)
+    return isinstance(threshold, float) and not are_numbers and threshold not in levels
 
 
 def _responders(response: Response, responder: Any) -> Bools:
@@ -162,6 +165,9 @@ def _responders(response: Response, responder: Any) -> Bools:
         names = [shown(name) for name in response.order]
         if isinstance(number := text.identity(level), float):
             if response.numbers is not None:
+                # Among labels such as 0, 1, 2 and 3+, a label stands for its code.
+                codes = dict(zip(map(text.identity, response.levels), response.numbers, strict=True))
+                number = codes.get(number, number)
                 return compare(response.numbers, number)
         elif name := text.find_name(level, names):
             return compare(response.held, names.index(name))

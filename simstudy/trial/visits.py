@@ -44,6 +44,11 @@ class Schedule:
         steps = {name: 2 * k + 1 for k, name in enumerate(names)}
         return Schedule(tuple(names) if len(names) > 1 else (), steps)
 
+    def has(self, name: str) -> bool:
+        """Whether a visit has this name, or the same number in its name."""
+        numbers = visit_names.form(name)[1]
+        return any(visit_names.form(known)[1] == numbers for known in self.steps)
+
     def first_from(self, name: str) -> int | None:
         """The first used visit that is not before this one, or None if that cannot be told."""
         same = [known for known in self.steps if visit_names.form(known) == visit_names.form(name)]
@@ -68,6 +73,7 @@ def number_visits(
         )
     at = _required(column, derived, layout.at, "at")
     chosen = [*(_required(column, derived, visit, "earlier") for visit in layout.earlier or ()), at]
+    _warn_of_code_like_a_time(column, layout.at, at, remarks)
     in_words = _in_words(column, titles)
     unscheduled = {v for v in names if v not in chosen and _UNSCHEDULED.search(text.folded(in_words[v]))}
     order = _time_order(column, names, unscheduled)
@@ -137,6 +143,16 @@ def _required(column: Column, derived: Column, given: Any, setting: str) -> Any:
     raise DataError(
         f"{option(setting)} names {quoted(given)}, but no row has that {column.name}. It has: {listed}."
     )
+
+
+def _warn_of_code_like_a_time(column: Column, given: Any, at: Any, remarks: Remarks) -> None:
+    """4 may be the code of Week 12 in a file that also has a Week 4."""
+    names, number = column.names(), text.identity(given)
+    others = [name for name in names.values() if visit_names.form(name)[1] == (number,)]
+    if others and names[at] not in others:
+        remarks.warning(
+            f"{option('at')} was taken for the code of {names[at]!r}. For {others[0]!r}, write that in full."
+        )
 
 
 def _in_words(column: Column, titles: Column | None) -> dict[Any, str]:

@@ -23,26 +23,6 @@ CLEAN = pd.DataFrame(
         "score": np.resize([0, 1, 2, 3, 1, 2, np.nan], ROWS),
     }
 )
-WRITERS = {
-    "csv": lambda frame, path: frame.to_csv(path, index=False),
-    "xlsx": lambda frame, path: frame.to_excel(path, index=False),
-    "parquet": lambda frame, path: frame.to_parquet(path),
-    "dta": lambda frame, path: frame.to_stata(path, write_index=False, version=118),
-    "sav": lambda frame, path: pyreadstat.write_sav(frame, str(path)),
-    "xpt": lambda frame, path: pyreadstat.write_xport(frame, str(path)),
-}
-KINDS = ["frame", *WRITERS]
-
-
-@pytest.fixture
-def stored(tmp_path):
-    def store(frame, kind):
-        if kind == "frame":
-            return frame
-        WRITERS[kind](frame, tmp_path / f"trial.{kind}")
-        return tmp_path / f"trial.{kind}"
-
-    return store
 
 
 def assert_holds(trial, frame=CLEAN):
@@ -95,7 +75,6 @@ def test_parquet_does_not_turn_numeric_categories_into_numbers(stored):
         assert trial.outcome.terms == ("arm[T.placebo]", "site[T.205]", "site[T.310]")
 
 
-@pytest.mark.parametrize("kind", KINDS)
 def test_a_code_in_single_precision_is_found(stored, kind):
     coded = CLEAN.id % 9 == 0
     data = stored(CLEAN.assign(weight=CLEAN.weight.mask(coded, 999.9).astype("float32")), kind)
@@ -143,7 +122,6 @@ def test_a_rare_level_is_not_taken_for_a_mistyped_one(common, rare):
     assert not warnings_of(CLEAN.assign(arm=np.where(CLEAN.id < 6, rare, common)))
 
 
-@pytest.mark.parametrize("kind", KINDS)
 def test_a_row_per_visit_is_pointed_out_in_every_kind_of_file(stored, kind):
     frame = CLEAN.assign(id=CLEAN.index // 2, site=101, DTYPE=np.where(CLEAN.id < 4, "LOCF", ""))
     said = warnings_of(stored(frame, kind))
@@ -151,7 +129,6 @@ def test_a_row_per_visit_is_pointed_out_in_every_kind_of_file(stored, kind):
     assert "DTYPE marks 3 rows" in said
 
 
-@pytest.mark.parametrize("kind", KINDS)
 def test_long_data_are_read_from_every_kind_of_file(stored, kind):
     last = CLEAN.assign(week="Week 12", DTYPE=np.where(CLEAN.score.isna(), "LOCF", "")).fillna(1)
     rows = pd.concat([last, last.assign(week="Week 4", DTYPE="", score=2)], ignore_index=True)
