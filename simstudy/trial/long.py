@@ -258,7 +258,7 @@ def _only_evidence_of_absorption(rows: Table, derived: pd.Series, layout: Layout
     if layout.absorbing is not None:
         return carried[_is_absorbing(rows, layout, reader)[carried]]
     levels = list(reader.auxiliary(rows, reader.codes.responses[0]).take(carried).names().values())
-    if len(levels) == 1 and len(carried) >= RARE:
+    if len(levels) == 1 and len(np.unique(subject[carried])) >= RARE:
         reader.remarks.warning(
             f"Only the level {levels[0]} was carried forward, and those who have it count as missing. "
             + advice_to_absorb(levels[0])
