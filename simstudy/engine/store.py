@@ -61,6 +61,7 @@ class Store:
         self.root = folder.absolute() / "store"  # workers may have started in another directory
         self._read: dict[Path, Chunk] = {}
         self._damaged: set[Path] = set()
+        self._entries: dict[tuple[Path, bytes], Entry] = {}
 
     def chunk_folder(self, n: int) -> Path:
         return self.root / "chunks" / f"n{n}"
@@ -107,7 +108,7 @@ class Store:
     def entries(self) -> list[Entry]:
         """The requests, oldest first."""
         paths = (self.root / "requests" / name for name in _names(self.root / "requests"))
-        entries = [read_entry(path) for path in paths if path.suffix == ".json"]
+        entries = [self._entry(path) for path in paths if path.suffix == ".json"]
         return sorted(filter(None, entries), key=lambda entry: entry.asked_at)
 
     def chunks(self, request: Request, n: int, within: range | None = None) -> list[Chunk]:
@@ -185,6 +186,16 @@ class Store:
             with suppress(OSError):
                 if time.time() - path.stat().st_mtime > ABANDONED_AFTER:
                     path.unlink()
+
+    def _entry(self, path: Path) -> Entry | None:
+        """Its scenario is parsed again only if the file has changed."""
+        try:
+            key = path, path.read_bytes()
+        except OSError:
+            return read_entry(path)
+        if (entry := self._entries.get(key) or read_entry(path)) is not None:
+            self._entries[key] = entry
+        return entry
 
     def _intact(self, path: Path) -> Chunk | None:
         if path in self._read:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import groupby
 from math import nan
 from operator import attrgetter
@@ -261,7 +262,13 @@ def _cells(measured: dict[str, Measure]) -> Row:
 
 
 def _frame(part: str, rows: list[Any]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=_COLUMNS[part])
+    return pd.DataFrame(rows, columns=_COLUMNS[part]) if rows else _empty_frame(part).copy()
+
+
+@cache
+def _empty_frame(part: str) -> pd.DataFrame:
+    """pandas takes longer to make it than one with rows, and a study may have hundreds of runs."""
+    return pd.DataFrame(columns=_COLUMNS[part])
 
 
 def _read_csv(path: Path, columns: list[str]) -> pd.DataFrame:
