@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from simstudy.estimators.declaration import (
     shifts_by_arm,
 )
 from simstudy.estimators.mi import describe_imputations
-from simstudy.inference.adjusted import completed_shares
+from simstudy.inference.completed import analyse_completed
 from simstudy.inference.dropout import (
     MAR,
     STRATEGIES,
@@ -33,12 +32,9 @@ from simstudy.inference.dropout import (
     dropout_visits,
     imputed_responses,
 )
-from simstudy.inference.rubin import fit_and_pool
 from simstudy.model.arrays import Floats, Ints
-from simstudy.model.components import Shares
 from simstudy.model.fits import Fits
 from simstudy.model.sample import MISSING, NO_EVENT, Arms, CheckedSamples, Sample, Samples, Streams, checked
-from simstudy.model.status import BOUNDARY
 
 REFERENCE_BASED = ("copy_reference", "jump_to_reference")
 OTHER_END = {"highest": "lowest", "lowest": "highest", None: None}
@@ -225,21 +221,6 @@ def _completed(
     return completed, status
 
 
-def _pooled(samples: CheckedSamples, completed: Ints, status: Ints) -> Fits:
-    """The marginal effects are `adjusted`'s in each completed data set."""
-    fits = fit_and_pool(samples, completed, status)
-
-    @cache
-    def shares() -> Shares:
-        with np.errstate(all="ignore"):  # a sample that failed has NaN
-            found = completed_shares(samples, completed)
-        found.probabilities[fits.status > BOUNDARY] = found.covariance[fits.status > BOUNDARY] = np.nan
-        return found
-
-    assert fits.components is not None
-    return replace(fits, components=replace(fits.components, shares=shares))
-
-
 def fit(samples: CheckedSamples, streams: Streams, **options: Any) -> Fits:
     _check_options(options)
     _check_data(options, samples)
@@ -247,7 +228,7 @@ def fit(samples: CheckedSamples, streams: Streams, **options: Any) -> Fits:
     if samples.arms:
         shifts = shifts_by_arm(options["delta"], samples.arms.names)[samples.arms.assigned]
     completed, status = _completed(samples, streams, options, shifts[None])
-    return _pooled(samples, completed[0], status)
+    return analyse_completed(samples, completed[0], status)
 
 
 def delta_map(
@@ -277,7 +258,9 @@ def delta_map(
         for treated in treated_deltas:
             responses = np.where(arms.assigned == 0, completed[reference], completed[treated])
             by_arm = np.vstack([shares[reference][:1], shares[treated][1:]])
-            yield Cell(float(reference), float(treated), _pooled(samples, responses, status), by_arm)
+            yield Cell(
+                float(reference), float(treated), analyse_completed(samples, responses, status), by_arm
+            )
 
 
 def tipping_map(

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.inference.wald import shown_estimates
 from simstudy.kernels.outputs import SolverOutput
 from simstudy.kernels.solver import maximise
 from simstudy.model.arrays import Floats, Ints
@@ -55,20 +54,24 @@ def copies(samples: CheckedSamples, imputations: int) -> Ints:
     return np.repeat(samples.y[:, None], imputations, axis=1)
 
 
-def fit_and_pool(samples: CheckedSamples, completed: Ints, imputing: Ints | None = None) -> Fits:
-    """Pool the fits to completed[sample, imputation]. A sample fails as the first of its fits that failed.
+def fit_and_pool(samples: CheckedSamples, completed: Ints) -> Fits:
+    """`completed` is [sample, imputation, subject]."""
+    return pool(samples, fit_each(samples, completed))
 
-    `imputing` is each sample's status after imputing, if that can fail.
-    """
+
+def fit_each(samples: CheckedSamples, completed: Ints) -> SolverOutput:
+    """The fits to completed[sample, imputation], with those two axes first."""
     output = maximise(samples, completed)
-    count, imputations, n = completed.shape
-    each = SolverOutput._make(array.reshape(count, imputations, *array.shape[1:]) for array in output)
-    if imputing is not None:
-        failed = imputing != OK
-        each.status[failed], each.covariance[failed] = imputing[failed, None], np.nan
-    parameters = shown_estimates(output)[0].reshape(each.stopped_at.shape)
-    components = Imputations(parameters, each.covariance, max(n - samples.blocks.size(joint=False), 1))
+    return SolverOutput._make(array.reshape(*completed.shape[:2], *array.shape[1:]) for array in output)
+
+
+def pool(samples: CheckedSamples, each: SolverOutput) -> Fits:
+    """A sample has the status of the first of its fits that is not `ok`. A NaN variance hides an estimate."""
+    count, imputations = each.status.shape
     variances = each.covariance.diagonal(axis1=2, axis2=3)
+    parameters = np.where(np.isnan(variances), np.nan, each.stopped_at)
+    complete_df = max(samples.y.shape[1] - samples.blocks.size(joint=False), 1)
+    components = Imputations(parameters, np.nan_to_num(each.covariance), complete_df)
     pooled, df = components.pooled(parameters, variances, 0.0, samples.confidence)
 
     mean = each.stopped_at.mean(axis=1)
