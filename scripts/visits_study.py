@@ -1,83 +1,310 @@
-"""Measure `mi_ordinal` on variants of the scenario `dropout_mar`: a table of docs/imputation.md.
+"""Measure `mi_ordinal` by simulation: the tables of docs/imputation.md, and results/visits.
 
-python scripts/visits_study.py [REPLICATES [SEED]]
+python scripts/visits_study.py [--reps 2000] [--seed 2027] [--only PART] [--out results/visits]
+
+The part on real trials reads them from the folder that SIMSTUDY_TRIAL_DATA names.
 """
 
 from __future__ import annotations
 
-import sys
+import argparse
+import os
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
-from simstudy.design.changes import changed_by_path
-from simstudy.design.draw import draw
-from simstudy.design.library import find_scenario, read_scenario
-from simstudy.design.missing_rate import solved
-from simstudy.design.scenario import parse_scenario
-from simstudy.estimators.methods import fit_many
-from simstudy.model.sample import MISSING, Samples
-from simstudy.model.status import OK
+import simstudy
+from simstudy.estimators.methods import fit
+from simstudy.inference.effects import Scale, effect_terms, marginal_effects
+from simstudy.model.sample import Sample, checked
+from simstudy.model.status import USABLE
+
+ADVERSE, NO_BENEFIT = "adverse event", "lack of efficacy"
+CUTS = np.array([-2.2, -0.7, 0.7, 2.2])  # of five levels, of which the highest is the worst
+VISITS, LEVELS, PERSISTENCE = 4, len(CUTS) + 1, 0.6
+DEATH_CUT = 3.2  # in place of the last cut, where the highest level is death
 
 
 class Design(NamedTuple):
+    name: str
+    scenario: str | dict[str, Any]
     changes: dict[str, Any]
     n: int = 300
-    gaps: float = 0.0  # the share of the earlier visits that is also missed, completely at random
+    estimator: dict[str, Any] | None = None  # in place of mi_ordinal at its defaults
+    null: dict[str, Any] | None = None  # further changes, which take the treatment's effect away
 
 
-DESIGNS = {
-    "as shipped": Design({}),
-    "n = 60": Design({}, 60),
-    "n = 3000": Design({}, 3000),
-    "no effect": Design({"outcome.slopes.drug": 0}),
-    "2 levels": Design({"outcome.probabilities": [0.4, 0.6], "missingness.previous": 3, "responder": None}),
-    "7 uneven levels": Design({"outcome.probabilities": [0.35, 0.04, 0.04, 0.3, 0.04, 0.04, 0.19]}),
-    "2 visits": Design({"visits.effect": [0.5, 1]}),
-    "10 visits": Design({"visits.effect": [k / 10 for k in range(1, 11)]}),
-    "correlation 0.3": Design({"visits.correlation": 0.3}),
-    "correlation 0.95": Design({"visits.correlation": 0.95}),
-    "60% missing": Design({"missing_rate": 0.6}),
-    "10% gaps": Design({}, gaps=0.1),
-    "40% gaps": Design({}, gaps=0.4),
-    "steep dropout": Design({"missingness.previous": 3}),
-    "not at random": Design({"missingness.previous": 0, "missingness.response": 1}),
-}
+def trial_with_events(
+    n: int,
+    rng: np.random.Generator,
+    effect: float = -0.5,
+    adverse: str = "mar",
+    no_benefit: str = "mar",
+    delta: float = 0.0,
+    hazard: tuple[float, float] = (0.02, 0.09),
+    latent: bool = True,
+    spread: float = 1.0,
+    gaps: float = 0.0,
+    death: bool = False,
+) -> pd.DataFrame:
+    """A synthetic trial, in which those who leave then follow the strategy that is given for their reason.
+
+    At each visit the drug adds `effect` to a latent severity, and multiplies its error by `spread`. The
+    severity carries on from its last value if `latent`, and otherwise from the last level, which is what the
+    imputation models assume. Subjects leave for an adverse event with each arm's `hazard`, and for lack of
+    efficacy after a bad visit. `delta` is added to the severity of the latter at each later visit.
+    """
+    drug, baseline = np.arange(n) % 2, rng.standard_normal(n)
+    cuts = np.append(CUTS[:-1], DEATH_CUT) if death else CUTS
+
+    def severity(treated: Any, last: Any, error: Any) -> Any:
+        carried = last if latent else 1.5 * (np.searchsorted(cuts, last) - 2)
+        value = PERSISTENCE * carried + 0.4 * baseline + effect * treated + spread**treated * error
+        return np.where(death & (last > cuts[-1]), last, value)
+
+    own, on_placebo = np.zeros(n), np.zeros(n)
+    reason, seen = np.full(n, "", object), np.empty((VISITS, n))
+    for visit in range(VISITS):
+        if visit:
+            at_risk = (reason == "") & ~(death & (own > cuts[-1]))
+            reason[at_risk & (rng.random(n) < expit(-4.7 + 0.9 * seen[visit - 1]))] = NO_BENEFIT
+            reason[at_risk & (rng.random(n) < np.take(hazard, drug))] = ADVERSE
+        strategy = np.select([reason == ADVERSE, reason == NO_BENEFIT], [adverse, no_benefit], "mar")
+        error = rng.logistic(size=n)
+        last = np.where(strategy == "jump_to_reference", on_placebo, own)
+        own = severity(drug * (strategy == "mar"), last, error) + delta * (reason == NO_BENEFIT)
+        on_placebo = np.where(strategy == "jump_to_reference", own, severity(0, on_placebo, error))
+        seen[visit] = np.where(reason == "", np.searchsorted(cuts, own), np.nan)
+    seen[:-1][~np.isnan(seen[1:]) & (rng.random((VISITS - 1, n)) < gaps)] = np.nan
+    full = np.where(strategy == "worst", LEVELS - 1, np.searchsorted(cuts, own))
+    visits = dict(zip(["y1", "y2", "y3", "y"], seen, strict=True))
+    return pd.DataFrame({"drug": drug, "baseline": baseline, **visits, "y_full": full, "why": reason})
 
 
-def with_gaps(samples: Samples, share: float, rng: np.random.Generator) -> Samples:
-    """Delete earlier visits, but never a subject's last observed one, on which the dropout depends."""
-    assert samples.earlier is not None
-    returns = np.concatenate([samples.earlier[:, 1:], samples.y[:, None]], axis=1) != MISSING
-    missed = returns & (rng.random(returns.shape) < share)
-    return replace(samples, earlier=np.where(missed, MISSING, samples.earlier))
+def with_death_absorbing(sample: Sample, rng: np.random.Generator) -> dict[str, Any]:
+    """`mi_ordinal` as `analyze --absorbing` runs it. A responder is a subject who has died."""
+    samples = checked(replace(sample, absorbing=LEVELS - 1))
+    fitted = fit("mi_ordinal", samples, rng)
+    if fitted.status not in USABLE or fitted.components is None:
+        raise ValueError(fitted.status)
+    scale = Scale(np.arange(float(LEVELS)), np.arange(LEVELS) == LEVELS - 1)
+    position = effect_terms(2, scale).index(("risk_difference", 1))
+    drug = fitted.components.coefficients()._asdict()
+    risk = marginal_effects(samples, fitted.components, scale)._asdict()
+    return {
+        key: {"drug": drug[key][0, LEVELS - 1], "risk_difference": risk[key][0, position]} for key in drug
+    }
 
 
-def measure(design: Design, reps: int, seed: int) -> dict[str, float]:
-    """For the treatment's slope. `whole` shows the bias that the fit has with nobody missing."""
-    keys = changed_by_path(read_scenario(find_scenario("dropout_mar")), design.changes)
-    scenario = solved(parse_scenario(keys))
-    truth = scenario.truth()["drug"]
-    rng = np.random.default_rng(seed)
-    samples = with_gaps(draw(scenario, seed, design.n, range(reps)), design.gaps, rng)
-    drug, measures = samples.blocks.slopes.start, {}
-    for method in ("whole", "cc", "mi_ordinal"):
-        fits = fit_many(method, samples, lambda _: rng)
-        ok = fits.status == OK
-        errors = fits.estimate[ok, drug] - truth
-        measures[f"{method} bias"] = errors.mean()
-        covered = (fits.lower[ok, drug] <= truth) & (truth <= fits.upper[ok, drug])
-        measures[f"{method} coverage"] = covered.mean()
-    sd = errors.std(ddof=1)
-    return {**measures, "SD": sd, "SE/SD": fits.se[ok, drug].mean() / sd, "failed": (~ok).mean()}
+def strategies() -> Iterator[Design]:
+    scenario = {
+        "name": "events",
+        "levels": LEVELS,
+        "treatment": "drug",
+        "responder": "<=1",
+        "generator": {"_target_": trial_with_events},
+        "earlier": ["y1", "y2", "y3"],
+        "reason": "why",
+        "fitted": {"outcome": ["drug", "baseline"], "missingness": ["drug", "baseline"]},
+    }
+
+    def design(name: str, options: dict[str, Any], n: int = 300, **arguments: Any) -> Design:
+        changes = {f"generator.{key}": value for key, value in arguments.items()}
+        null: dict[str, Any] = {"generator.effect": 0, "generator.spread": 1}
+        if "worst" in options or "delta_by_reason" in options:  # the arms differ unless they leave alike
+            null["generator.hazard"] = [0.05, 0.05]
+        return Design(name, scenario, changes, n, {"method": "mi_ordinal", **options}, null)
+
+    def for_all(strategy: str) -> dict[str, Any]:
+        return {"options": {"strategy": strategy}, "adverse": strategy, "no_benefit": strategy}
+
+    jump = "jump_to_reference"
+    yield design("`mar`", {})
+    yield design("`copy_reference`", **for_all("copy_reference"))
+    yield design("`jump_to_reference`", **for_all(jump))
+    yield design("`jump_to_reference`, half leave the drug", **for_all(jump), hazard=[0.02, 0.18])
+    yield design("`jump_to_reference`, n = 3,000", **for_all(jump), n=3000)
+    yield design("jump after an adverse event", {"strategy": {ADVERSE: jump}}, adverse=jump)
+    worst = {"strategy": {ADVERSE: "worst"}, "worst": "highest"}
+    yield design("`worst` after an adverse event", worst, adverse="worst")
+    shifted = {"delta_by_reason": {NO_BENEFIT: 1}}
+    yield design("delta 1 for lack of efficacy", shifted, delta=1, latent=False)
+    yield design("`mar`, arms differ in spread", {}, spread=0.5)
+    yield design("`mar`, 20% gaps", {}, gaps=0.2)
+    dying = design("death absorbing", {}, death=True)
+    yield dying._replace(
+        changes={**dying.changes, "responder": ">=4"}, estimator={"_target_": with_death_absorbing}
+    )
+    yield design("`mar` assumed, but all jump", **{**for_all(jump), "options": {}})
 
 
-def main(reps: int = 1000, seed: int = 2027) -> None:
-    table = pd.DataFrame({name: measure(design, reps, seed) for name, design in DESIGNS.items()}).T
-    print(table.round(3).to_string())
+def at_random() -> Iterator[Design]:
+    def design(name: str, changes: dict[str, Any], n: int = 300) -> Design:
+        return Design(name, "dropout_mar", changes, n)
+
+    yield design("as shipped", {})._replace(null={"outcome.slopes.drug": 0})
+    yield design("n = 60", {}, 60)
+    yield design("n = 3,000", {}, 3000)
+    yield design(
+        "2 levels", {"outcome.probabilities": [0.4, 0.6], "missingness.previous": 3, "responder": "<=0"}
+    )
+    yield design("7 uneven levels", {"outcome.probabilities": [0.35, 0.04, 0.04, 0.3, 0.04, 0.04, 0.19]})
+    yield design("2 visits", {"visits.effect": [0.5, 1]})
+    yield design("10 visits", {"visits.effect": [k / 10 for k in range(1, 11)]})
+    yield design("correlation 0.3", {"visits.correlation": 0.3})
+    yield design("correlation 0.95", {"visits.correlation": 0.95})
+    yield design("60% missing", {"missing_rate": 0.6})
+    yield design("steep dropout", {"missingness.previous": 3})
+    yield design("missing not at random", {"missingness.previous": 0, "missingness.response": 1})
+
+
+@cache
+def attended_every_visit(trial: str) -> pd.DataFrame:
+    """A row for each such subject. A level with under 4% of the last responses joins its neighbour."""
+    folder = Path(os.environ["SIMSTUDY_TRIAL_DATA"])
+    if trial == "schizophrenia":
+        rows = pd.read_csv(folder / "schizophrenia_visits.csv")
+        wide = rows.pivot(index=["id", "drug"], columns="week", values="severity") - 1
+    elif trial == "antidepressant":
+        rows = pd.read_csv(folder / "antidepressant_data.csv")
+        rows = rows.assign(drug=(rows.THERAPY == "DRUG") * 1, site=rows.POOLINV.map("site {}".format))
+        subject = ["PATIENT", "drug", "BASVAL", "site"]
+        wide = rows.pivot(index=subject, columns="VISIT", values="PGIIMP").clip(upper=5) - 1
+    else:
+        rows = pd.read_sas(folder / "adqscibc.xpt", encoding="latin1")
+        rows = rows[(rows.ANL01FL == "Y") & (rows.DTYPE.fillna("") == "")]
+        rows = rows.assign(drug=(rows.TRTP != "Placebo") * 1)
+        wide = (
+            rows.pivot(index=["USUBJID", "drug", "AGE"], columns="AVISITN", values="AVAL").clip(lower=3) - 3
+        )
+    wide.columns = [*(f"y{visit}" for visit in range(1, wide.shape[1])), "y"]
+    return wide.dropna().reset_index(0, drop=True).reset_index()
+
+
+def resampled(n: int, rng: np.random.Generator, trial: str) -> pd.DataFrame:
+    subjects = attended_every_visit(trial)
+    return subjects.take(rng.integers(len(subjects), size=n))
+
+
+def real_trials() -> Iterator[Design]:
+    """Each at its own size. 30% leave, more often on the drug and after a bad visit."""
+    for name, trial, n, covariates in [
+        ("schizophrenia", "schizophrenia", 437, []),
+        ("antidepressant", "antidepressant", 172, ["BASVAL"]),
+        ("antidepressant, 17 sites", "antidepressant", 172, ["BASVAL", "site"]),
+        ("CDISC pilot, doses pooled", "cdisc", 236, ["AGE"]),
+    ]:
+        subjects = attended_every_visit(trial)
+        scenario = {
+            "name": trial,
+            "levels": subjects.y.nunique(),
+            "treatment": "drug",
+            "responder": "<=1",
+            "generator": {"_target_": resampled, "trial": trial},
+            "earlier": list(subjects.filter(regex=r"^y\d")),
+            "missingness": {"slopes": {"drug": 1}, "previous": 1, "response": 0},
+            "missing_rate": 0.3,
+            "fitted": {"outcome": ["drug", *covariates], "missingness": ["drug"]},
+        }
+        yield Design(name, scenario, {}, n)
+
+
+PARTS = {"strategies": strategies, "at_random": at_random, "real_trials": real_trials}
+TERMS = {"drug": "Log odds ratio", "risk_difference": "Risk difference"}
+
+
+def measure(design: Design, reps: int, seed: int) -> pd.DataFrame:
+    """A row for each term. `whole` shows the bias that the fit has with nobody missing."""
+
+    def simulated(changes: dict[str, Any], methods: list[str]) -> pd.DataFrame:
+        results = simstudy.simulate(
+            design.scenario,
+            changes=changes,
+            n=design.n,
+            reps=reps if design.n < 1000 else reps // 4,
+            methods=methods,
+            estimators={"ours": design.estimator or {"method": "mi_ordinal"}},
+            effects=True,
+            seed=seed,
+            jobs=1,
+        )
+        return pd.concat([results.summary, results.effects_summary]).set_index(["method", "term"])
+
+    found = simulated(design.changes, ["whole", "cc", "ours"])
+    ours = found.loc["ours"].loc[list(TERMS)]
+    table = ours[["truth", "reps", "missing_rate", "bias", "bias_mcse", "coverage", "coverage_mcse"]].assign(
+        se_ratio=1 + ours.rel_se_error / 100,
+        se_ratio_mcse=ours.rel_se_error_mcse / 100,
+        failed=1 - ours.used / ours.reps,
+        whole_bias=found.bias["whole"],
+        cc_bias=found.bias["cc"],
+        cc_coverage=found.coverage["cc"],
+    )
+    if design.null:
+        null = simulated({**design.changes, **design.null}, ["ours"]).loc["ours"]
+        table = table.assign(type_1=null.rejection, type_1_mcse=null.rejection_mcse)
+    return table.reset_index().assign(design=design.name, n=design.n)
+
+
+def markdown(rows: pd.DataFrame) -> str:
+    """Monte Carlo standard errors are in brackets."""
+
+    def cell(row: pd.Series, name: str) -> str:
+        if pd.isna(row.get(name)):
+            return ""
+        error = row.get(f"{name}_mcse")
+        return f"{row[name]:.3f}" + ("" if pd.isna(error) else f" ({error:.3f})")
+
+    headings = {
+        "truth": "truth",
+        "missing_rate": "missing",
+        "bias": "bias",
+        "coverage": "coverage",
+        "se_ratio": "SE ÷ SD",
+        "type_1": "type I error",
+        "failed": "failed",
+        "whole_bias": "`whole` bias",
+        "cc_bias": "`cc` bias",
+        "cc_coverage": "`cc` coverage",
+    }
+    headings = {name: text for name, text in headings.items() if rows[name].notna().any()}
+    lines = [["design", *headings.values()], ["---", *["--:"] * len(headings)]]
+    lines += [[row.design, *(cell(row, name) for name in headings)] for _, row in rows.iterrows()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--reps", type=int, default=2000, help="a quarter as many at n = 3,000")
+    parser.add_argument("--seed", type=int, default=2027)
+    parser.add_argument("--only", choices=PARTS, action="append")
+    parser.add_argument("--out", type=Path, default=Path("results/visits"))
+    given = parser.parse_args()
+    parts = given.only or list(PARTS)
+    if "real_trials" in parts and "SIMSTUDY_TRIAL_DATA" not in os.environ:
+        parser.error("set SIMSTUDY_TRIAL_DATA to the folder of the trials, or choose other parts with --only")
+
+    measured = [measure(d, given.reps, given.seed).assign(part=part) for part in parts for d in PARTS[part]()]
+    table = pd.concat(measured).set_index(["part", "design", "n", "term"]).reset_index()
+    table = table.reindex(columns=table.columns.union(["type_1", "type_1_mcse"], sort=False))
+    text = (
+        f"# `mi_ordinal` with visits\n\nFrom `scripts/visits_study.py`, with {given.reps:,} replicates (a "
+        "quarter as many at n = 3,000) and 5 imputations. Monte Carlo standard errors are in brackets. "
+        "SE ÷ SD is Rubin's standard error over the estimates' standard deviation.\n"
+    )
+    for (part, term), rows in table.groupby(["part", "term"], sort=False):
+        text += f"\n## {str(part).replace('_', ' ').capitalize()}: {TERMS[str(term)].lower()}\n\n{markdown(rows)}\n"
+    given.out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(given.out / "table.csv", index=False, float_format="%.5g")
+    (given.out / "table.md").write_text(text, encoding="utf-8")
+    print(text)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()
