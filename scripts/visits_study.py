@@ -216,7 +216,7 @@ def real_trials() -> Iterator[Design]:
 
 
 PARTS = {"strategies": strategies, "at_random": at_random, "real_trials": real_trials}
-TERMS = {"drug": "Log odds ratio", "risk_difference": "Risk difference"}
+TERMS = {"drug": "log odds ratio", "risk_difference": "risk difference"}
 
 
 def measure(design: Design, reps: int, seed: int) -> pd.DataFrame:
@@ -299,7 +299,8 @@ def main() -> None:
         "SE ÷ SD is Rubin's standard error over the estimates' standard deviation.\n"
     )
     for (part, term), rows in table.groupby(["part", "term"], sort=False):
-        text += f"\n## {str(part).replace('_', ' ').capitalize()}: {TERMS[str(term)].lower()}\n\n{markdown(rows)}\n"
+        heading = f"{part}: {TERMS[str(term)]}".replace("_", " ").capitalize()
+        text += f"\n## {heading}\n\n{markdown(rows)}\n"
     given.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(given.out / "table.csv", index=False, float_format="%.5g")
     (given.out / "table.md").write_text(text, encoding="utf-8")

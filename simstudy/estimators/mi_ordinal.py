@@ -263,13 +263,6 @@ def delta_map(
             )
 
 
-def tipping_map(
-    sample: Any, rng: Any, reference: Any, treated: Any, count: int, strategy: str = "mar"
-) -> Any:
-    options = {**METHOD.defaults, "imputations": count, "strategy": strategy}
-    return delta_map(sample, rng, options, reference, treated)
-
-
 def _imputed_shares(sample: Sample, arms: Arms, completed: Ints) -> Floats:
     shares = np.full((len(arms.names), sample.levels), np.nan)
     for arm in range(len(arms.names)):

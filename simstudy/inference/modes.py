@@ -87,41 +87,20 @@ def interval_around(
     return float(np.min(lower)), float(np.max(upper))
 
 
-def p_around(sample: Sample, position: int, reported: Fit, modes: Sequence[Fit]) -> float:
-    """The p-value of "slope = 0" that agrees with `interval_around`. It is NaN if the refit failed."""
-    from scipy.special import chdtrc
-
-    at_zero = best(_profiled(sample, position, 0.0, mode) for mode in (reported, *modes))
-    if _has_failed(at_zero):
-        return math.nan
-    # The interval spans every mode that is not rejected, so one on the other side of 0 takes 0 in.
-    beyond = [mode for mode in modes if mode.stopped_at[position] * reported.stopped_at[position] < 0]
-    fall = reported.loglik - max(fit.loglik for fit in (at_zero, *beyond))
-    return float(chdtrc(1, 2 * max(fall, 0.0)))
-
-
-def _profiled(sample: Sample, position: int, value: float, near: Fit) -> Fit:
-    """The highest fit that is found with the slope fixed, in the same model as `near`."""
-    joint = len(near.estimate) == sample.blocks.size(joint=True)
-    fit = fixed_at(sample, position, value, near, joint)
-    return best([fit, fixed_at(sample, position, value)]) if joint and not is_large(sample) else fit
-
-
-def _has_failed(fit: Fit) -> bool:
-    return fit.status in ("not_converged", "error") or math.isnan(fit.loglik)
-
-
 def _end(sample: Sample, position: int, mode: Fit, side: int, reported: Fit) -> float:
     from scipy.optimize import brentq
 
+    joint = len(reported.estimate) == sample.blocks.size(joint=True)
     critical = normal_quantile(sample.confidence)
     inside, failed = mode, False
 
     def excess(value: float) -> float:
         """Nearly linear in the value, which makes the root quick to find."""
         nonlocal inside, failed
-        fit = _profiled(sample, position, value, inside)
-        failed |= _has_failed(fit)
+        fit = fixed_at(sample, position, value, inside, joint)
+        if joint and not is_large(sample):
+            fit = best([fit, fixed_at(sample, position, value)])
+        failed |= fit.status in ("not_converged", "error") or math.isnan(fit.loglik)
         fall = reported.loglik - fit.loglik
         if fall < critical**2 / 2:
             inside = fit

@@ -14,7 +14,7 @@ import simstudy
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.methods import fit
 from simstudy.inference.effects import EFFECTS, Scale, effect_terms, marginal_effects
-from simstudy.inference.modes import find_other_modes, interval_around, p_around
+from simstudy.inference.modes import find_other_modes, fixed_at, interval_around
 from simstudy.model.sample import checked
 from simstudy.model.status import USABLE
 
@@ -81,11 +81,12 @@ def test_profiles_p_agrees_where_the_highest_point_is_spurious_or_there_are_two(
 
 
 @pytest.mark.parametrize("method", ["cc", "em"])
-def test_a_likelihood_ratio_interval_ends_at_zero_at_the_level_of_its_p(trial, method):
+def test_a_likelihood_ratio_interval_ends_at_zero_at_the_level_of_that_test(trial, method):
     sample = trial(3)
     result = fit(method, sample)
     modes = find_other_modes(sample, result) if method == "em" else []
-    at_p = replace(sample, confidence=1 - p_around(sample, 3, result, modes))
+    fall = result.loglik - fixed_at(sample, 3, 0.0, result, joint=method == "em").loglik
+    at_p = replace(sample, confidence=stats.chi2.cdf(2 * fall, 1))
     assert np.abs(interval_around(at_p, 3, result, modes)).min() < 1e-3
 
 
