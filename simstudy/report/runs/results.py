@@ -114,8 +114,8 @@ def compute(folder: Path, watch: Watch | None = None, shapes: bool = True) -> Ru
                     watch(fits, scorer.truth, manifest)
                 if part == "summary":
                     rows["failures"].append(_status_counts(fits, manifest))
-                if shapes and part == "summary":
-                    found.add(fits, manifest)
+                if shapes:
+                    found.add(fits, manifest, scorer.truth)
         scorer = _Scorer(folder / "missingness.parquet", manifest.missingness_truth, {}, manifest, rates)
         for fits in read_replicates(scorer.path, list(scorer.truth)):
             rows["missingness"] += scorer.missingness_rows(fits)
