@@ -7,13 +7,12 @@ from pkgutil import resolve_name
 import numpy as np
 
 import simstudy
-from simstudy.analysis import tipping
+from simstudy.analysis import tasks
 from simstudy.analysis.analysis import analyse
+from simstudy.analysis.settings import Settings
 from simstudy.model.status import NOT_CONVERGED
 from simstudy.report.trial import check_tables, sections
-from simstudy.report.trial.document import Document
 from simstudy.report.trial.map_figure import tipping_plot
-from simstudy.trial.data import prepare_trial
 
 LONG = "subcutaneously every four weeks, after a loading dose and with best supportive care"
 LEVELS = [
@@ -25,27 +24,33 @@ LEVELS = [
 ]
 
 
+def analysed(formula, frame, methods=("cc",), **keys):
+    settings = Settings(data=frame, formula=formula, methods=methods, grid=[-1, 0, 1], imputations=2, **keys)
+    return analyse(tasks.asked_tasks(settings))
+
+
+def drawings(analysis):
+    return {each.stem.name: each for each in sections.document(analysis, Path(), "", []).drawings}
+
+
 def test_no_text_leaves_any_figure_or_covers_another(figure_texts):
     frame = simstudy.synthetic_trial().head(400)
     response, before = "the investigator's global assessment of the disease", "the same at the second visit"
     score = frame.score.map(dict(enumerate(LEVELS)))
     frame = frame.assign(arm=frame.arm + " $x$ " + LONG, **{response: score, before: score.shift(1)})
-    trial = prepare_trial(
-        f"`{response}` ~ arm + age", frame, treatment="arm", levels=LEVELS, earlier=[before]
+    settings = {"treatment": "arm", "levels": LEVELS, "earlier": [before], "better": "lower", "margin": 1.3}
+    found = drawings(
+        analysed(f"`{response}` ~ arm + age", frame, ["mi_ordinal", "bayes"], subgroups=["sex"], **settings)
     )
-    settings = {"seed": 1, "imputations": 2, "other_modes": False, "profile": False, "grid": (-1, 0, 1)}
-    drawings = Document(
-        "", sections.results(analyse(trial, ["bayes", "mi_ordinal"], **settings), Path())
-    ).drawings
-    assert len(drawings) == 8
-    for drawing in drawings:
+    assert len(found) == 10
+    for name, drawing in found.items():
         texts = figure_texts(resolve_name(drawing.function), *drawing.arguments)
-        assert drawing.stem.name == "posterior" or any(rf"5 mg \$x\$ {LONG}" in text for text in texts)
+        assert name == "posterior" or any(rf"5 mg \$x\$ {LONG}" in text for text in texts), name
 
 
 def test_a_cell_that_failed_is_shown_and_counted(figure_texts):
     frame = simstudy.synthetic_trial().query("arm != '10 mg'")
-    found = tipping.alpha_map(prepare_trial("score ~ arm", frame, treatment="arm"), [-1, 0, 1])
+    found = analysed("score ~ arm", frame, treatment="arm").alpha_map
     cell = found.nearest(*found.estimands()[0])
     status = found.cells.status.copy()
     status[cell] = NOT_CONVERGED

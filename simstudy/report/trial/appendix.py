@@ -43,6 +43,7 @@ def sections(analysis: Analysis, folder: Path) -> list[Section]:
     trial, calibration = analysis.trial, analysis.calibration
     simulated = [] if calibration is None else check_tables.calibration_tables(trial, calibration)
     folded = {
+        "Notes on the data and the options": _notes(analysis),
         "Dropout": _dropout(analysis, folder),
         "Coefficients of all terms": _coefficients(analysis, folder),
         "Further methods": _further_methods(analysis),
@@ -97,7 +98,10 @@ def _methods(analysis: Analysis) -> Iterator[Part]:
         models += f" A selection model adds a logistic regression of being missing, on {terms}."
     yield Text(models)
     yield from map(_described, dict.fromkeys(result.method for _, result in named))
-    notes = list(analysis.remarks.notes)
+
+
+def _notes(analysis: Analysis) -> Iterator[Part]:
+    trial, named, notes = analysis.trial, comparisons.named(analysis), list(analysis.remarks.notes)
     if trial.sample.earlier is not None and not any(METHODS[r.method].uses_visits for _, r in named):
         notes.append(
             "None of these methods uses the earlier visits. The method mi_ordinal imputes from them."
@@ -188,7 +192,9 @@ def map_parts(tipping_map: TippingMap, stem: Path, title: str, is_leading: bool 
             f"complete cases. The other effects {words.PROPORTIONAL}"
             + ("" if trial.sample.earlier is None else " This map does not use the earlier visits.")
         )
-    yield Text(f"{guide} The conclusion is safe if it is the same wherever their mean is plausible.", "guide")
+    yield Text(
+        f"{guide} A conclusion is safe if it holds wherever the missing subjects' mean is plausible.", "guide"
+    )
     if tipping_map.can_be_drawn:
         caption = "Each cell is one analysis, coloured by its estimate."
         yield figure("map_figure:tipping_plot", stem, title, caption, tipping_map, is_leading)

@@ -25,8 +25,8 @@ def merged(warnings: Sequence[str], most: int | None = None) -> list[str]:
 
 
 def _are_alike(one: str, other: str) -> bool:
-    patterns = [re.sub(r"(?<!\w)'[^']*'|\d[\d,.]*", "#", text).split() for text in (one, other)]
-    return SequenceMatcher(None, *patterns, autojunk=False).ratio() >= LEAST_LIKENESS
+    first, second = [re.sub(r"(?<!\w)'[^']*'|\d[\d,.]*", "#", text).split() for text in (one, other)]
+    return SequenceMatcher(None, first, second, autojunk=False).ratio() >= LEAST_LIKENESS
 
 
 def _as_one(first: str, others: Sequence[str], most: int | None) -> str:

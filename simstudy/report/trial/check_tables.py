@@ -63,7 +63,9 @@ def two_way_table(tipping_map: TippingMap, file: str) -> Table:
     """Each measure's nearest tipping point."""
     trial, grid, symbol = tipping_map.trial, tipping_map.grid, words.parameter_name(tipping_map)
     rows = []
-    for estimand, at_origin in sorted(tipping_map.estimands(), key=lambda pair: _place(trial, pair[0])):
+    for estimand, at_origin in sorted(
+        tipping_map.estimands(), key=lambda pair: words.dose_rank(trial, pair[0])
+    ):
         if cell := tipping_map.nearest(estimand, at_origin):
             means = [words.score(tipping_map.missing_means(arm)[cell]) for arm in (0, estimand.arm)]
             texts = [
@@ -89,10 +91,6 @@ def two_way_table(tipping_map: TippingMap, file: str) -> Table:
     )
 
 
-def _place(trial: Trial, estimand: Estimand) -> int:
-    return words.arm_order(trial).index(estimand.arm or 0)
-
-
 def extremes_table(trial: Trial, cells: Cells) -> Table:
     def result(estimand: Estimand, case: int) -> str:
         if cells.status[case] > BOUNDARY:
@@ -105,7 +103,7 @@ def extremes_table(trial: Trial, cells: Cells) -> Table:
 
     rows = [
         [*words.estimand_name(trial, each)[::-1], result(each, 0), result(each, 1)]
-        for each in sorted(estimands(trial, cells), key=lambda each: _place(trial, each))
+        for each in sorted(estimands(trial, cells), key=lambda each: words.dose_rank(trial, each))
     ]
     ends = [shown(trial.levels[0]), shown(trial.levels[-1])]
     columns = [f"reference at {one}, treated at {other}" for one, other in (ends, ends[::-1])]

@@ -23,6 +23,7 @@ from simstudy.trial.treatment import named_like_treatment
 MOST_TERM_ROWS = 45  # in the forest plot of all terms; with more, only the first method is drawn
 MOST_TERMS = 3  # that stand for the arms when the treatment is not known
 NOTHING_MISSING = "Proportional-odds model"
+_NOUNS = {words.RISK_DIFFERENCE: "share", words.MEAN_DIFFERENCE: "mean"}
 _NO_VALUES = (math.nan, math.nan, math.nan)
 
 Named = tuple[str, Result]
@@ -43,6 +44,7 @@ class Comparison:
     status: str
     margin: float | None = None
     verdict: str = ""
+    against: str = ""  # the end of `compared` that names the reference
 
     @property
     def failed(self) -> bool:
@@ -119,12 +121,8 @@ def replaces_responses(result: Result) -> bool:
     return result.events is not None and bool((result.events.strategy == "worst").any())
 
 
-def is_selection_model(method: str) -> bool:
-    return METHODS[method].models_missingness or "prior_sd" in METHODS[method].options
-
-
 def _title(result: Result) -> str:
-    is_at_random = not is_selection_model(result.method) and not assumptions(result)
+    is_at_random = not METHODS[result.method].is_selection_model and not assumptions(result)
     return f"{words.method_title(result.method)} ({'missing' if is_at_random else 'not'} at random)"
 
 
@@ -155,7 +153,9 @@ def of_analysis(name: str, result: Result, effect: str | None = None) -> list[Co
     conclusions = {each.arm: each for each in result.conclusions if each.effect == effect}
     rows = []
     for arm in words.treated_arms(trial):
-        row = replace(blank, compared=words.comparison(trial, arm))
+        row = replace(
+            blank, compared=words.comparison(trial, arm), against=f" vs {words.arm_names(trial)[0]}"
+        )
         if (arm_name := trial.sample.arms.names[arm]) in found.index:
             estimate, lower, upper, p = found.loc[arm_name, ["estimate", "lower", "upper", "p"]]
             row = replace(row, values=(estimate, lower, upper), p=p)
@@ -181,13 +181,20 @@ def _of_terms(blank: Comparison, result: Result) -> list[Comparison]:
     ]
 
 
-def direction(result: Result, conclusion: Conclusion) -> str:
-    """Of a significant effect: better or worse if that is known, and otherwise higher or lower."""
-    if conclusion.verdict:
-        return conclusion.verdict
-    if conclusion.effect in (words.RISK_DIFFERENCE, words.MEAN_DIFFERENCE):
-        return "higher" if conclusion.side > 0 else "lower"
-    return result.trial.direction if conclusion.side > 0 else words.opposite(result.trial)
+def direction(result: Result, side: int) -> str:
+    """Of a target on this side of no effect: better or worse if that is known, or else higher or lower."""
+    assert result.hypothesis is not None
+    if favourable := result.hypothesis.favourable(target(result)):
+        return "better" if side == favourable else "worse"
+    if target(result) in _NOUNS:
+        return "higher" if side > 0 else "lower"
+    return result.trial.direction if side > 0 else words.opposite(result.trial)
+
+
+def shown_direction(result: Result, side: int) -> str:
+    """With what it is that is higher or lower."""
+    way = direction(result, side)
+    return way if way in ("better", "worse") else f"{way} {_NOUNS.get(target(result), result.trial.response)}"
 
 
 def _verdict(result: Result, conclusion: Conclusion) -> str:
@@ -196,10 +203,8 @@ def _verdict(result: Result, conclusion: Conclusion) -> str:
     if conclusion.non_inferior is not None:
         found.append("non-inferior" if conclusion.non_inferior else "non-inferiority not shown")
     if conclusion.side:
-        nouns = {words.RISK_DIFFERENCE: " share", words.MEAN_DIFFERENCE: " mean"}
-        noun = "" if conclusion.verdict else nouns.get(conclusion.effect, f" {result.trial.response}")
-        found.append(direction(result, conclusion) + noun)
-    return "; ".join(found) or "not significant"
+        found.append(shown_direction(result, conclusion.side))
+    return ", ".join(found) or "not significant"
 
 
 def of_analyses(analyses: Sequence[Named], effect: str | None = None) -> list[Comparison]:
@@ -228,7 +233,7 @@ def of_subgroups(analysis: Analysis, lead: Result) -> dict[str, list[Comparison]
     return found
 
 
-def _axis(result: Result, row: Comparison) -> Axis:
+def axis(result: Result, row: Comparison) -> Axis:
     hypothesis, sides = result.hypothesis, None
     if hypothesis and (favourable := hypothesis.favourable(row.effect)):
         reference, treated = words.arm_names(result.trial)[0], words.treated_name(result.trial)
@@ -260,7 +265,7 @@ def forest_of_analyses(analysis: Analysis) -> Forest:
         name = row.name if row.confidence == example.confidence else f"{row.name} ({row.confidence} CI)"
         groups.setdefault(row.compared, []).append(replace(row, name=name))
     note = f"On another scale, and so only in the table: {words.joined(apart)}." if apart else ""
-    return Forest(groups, _axis(first, example), note)
+    return Forest(groups, axis(first, example), note)
 
 
 def _orientation(result: Result, effect: str) -> tuple[object, ...]:
@@ -281,7 +286,7 @@ def forest_of_subgroups(lead: Result, by_column: dict[str, list[Comparison]]) ->
             test = "no test of" if math.isnan(own[0].p) else f"{words.p_is(own[0].p)} for"
             of_arm = f"{whole.compared}, by " if len(overall) > 1 else "By "
             groups[f"{of_arm}{column}: {test} interaction"] = own
-    return Forest(groups, _axis(lead, overall[0]))
+    return Forest(groups, axis(lead, overall[0]))
 
 
 def forest_of_terms(results: Sequence[Result]) -> Forest:
@@ -290,9 +295,9 @@ def forest_of_terms(results: Sequence[Result]) -> Forest:
     if len(trial.slopes) * (len(results) + 1) > MOST_TERM_ROWS:
         results = [next(result for result in results if result.fitted.usable)]
     measure, level = words.measure(trial, ODDS_RATIO, None), words.confidence(trial)
-    for k, label, step in zip(
-        trial.slopes, words.stepped_labels(trial), words.term_steps(trial), strict=True
-    ):
+    labels, steps = words.stepped_labels(trial), words.term_steps(trial)
+    for column in words.term_order(trial):
+        k, label, step = trial.slopes[column], labels[column], steps[column]
         for result in results:
             title, term = words.method_title(result.method), result.estimates.loc[k]
             heading, name = (label, title) if len(results) > 1 else (title, label)

@@ -34,7 +34,7 @@ STRATEGIES = {
         "outcome",
     ),
 }
-NO_REASON = "no reason given"
+NO_REASON = "no event, or no reason given"
 
 
 def sentences(result: Result) -> list[str]:

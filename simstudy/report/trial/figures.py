@@ -11,7 +11,6 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from simstudy.analysis.effects import contrasts
 from simstudy.analysis.fitting import Fitted
 from simstudy.analysis.sensitivity import Sensitivity
 from simstudy.inference.posterior import Posterior
@@ -35,7 +34,8 @@ TIPPING: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 0
 
 def sensitivity_plot(sensitivity: Sensitivity) -> Figure:
     trial, grid, tipping = sensitivity.trial, sensitivity.grid, sensitivity.tipping_points
-    slopes = trial.slopes[:MOST_PANELS]
+    columns, labels = words.term_order(trial)[:MOST_PANELS], words.stepped_labels(trial)
+    slopes = [trial.slopes[column] for column in columns]
     marked = [
         (mode, _OTHER_MODE if i else _ESTIMATE)
         for i, mode in enumerate(sensitivity.modes)
@@ -55,7 +55,7 @@ def sensitivity_plot(sensitivity: Sensitivity) -> Figure:
     if len(slopes) < len(trial.slopes):
         note += f" Only the first {MOST_PANELS} effects are shown."
     figure, (first, *others) = canvas.panels(
-        ["Profile log-likelihood", *words.stepped_labels(trial)[:MOST_PANELS]],
+        ["Profile log-likelihood", *(labels[column] for column in columns)],
         2 if len(slopes) in (0, 1, 3) else 3,
         x_label=_alpha_y_label(trial),
         key=key,
@@ -70,7 +70,7 @@ def sensitivity_plot(sensitivity: Sensitivity) -> Figure:
         first.plot(mode.estimate[trial.alpha_y], mode.loglik - highest, **look)
 
     terms = trial.parameters().term
-    for axes, k, step in zip(others, slopes, words.term_steps(trial), strict=False):
+    for axes, k, step in zip(others, slopes, words.term_steps(trial)[columns], strict=True):
         _effect_panel(axes, sensitivity, k, step)
         axes.set_ylabel("Odds ratio")
         for mode, look in marked:
@@ -110,8 +110,7 @@ def posterior_plot(trial: Trial, fitted: Fitted) -> Figure:
 
 def cuts_plot(trial: Trial, by_cut: Fits, common: Fit) -> Figure:
     """Each cut's own odds ratio among the completers, for the treatment's terms first."""
-    first = [each.position for each in contrasts(trial)] if trial.treatment else []
-    slopes = list(dict.fromkeys([*first, *trial.slopes]))[:MOST_CUT_PANELS]
+    slopes = [trial.slopes[column] for column in words.term_order(trial)[:MOST_CUT_PANELS]]
     labels, steps, cuts = (
         words.stepped_labels(trial),
         words.term_steps(trial),

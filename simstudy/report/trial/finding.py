@@ -92,7 +92,7 @@ def _superiority(lead: Result, conclusion: Conclusion) -> str:
     if not conclusion.side:
         return f"Patients on {arm} did not differ significantly from those on {reference}"
     subject = "Patients did" if conclusion.verdict else f"{_quantity(lead, conclusion.effect)} was"
-    return f"{subject} {comparisons.direction(lead, conclusion)} on {arm} than on {reference}"
+    return f"{subject} {comparisons.direction(lead, conclusion.side)} on {arm} than on {reference}"
 
 
 def _non_inferiority(lead: Result, conclusion: Conclusion, margin: float, numbers: str) -> list[str]:
@@ -130,7 +130,7 @@ def _scale(lead: Result) -> list[str]:
     if lead.settings.better is None:
         return []
     best, worst = words.best_and_worst(lead.trial, lead.settings.better)
-    return [f"The best {lead.trial.response} is {best}, and the worst is {worst}."]
+    return [f"Of the levels of {lead.trial.response} in the data, {best} is the best and {worst} the worst."]
 
 
 def _not_proportional(analysis: Analysis, lead: Result) -> list[str]:
@@ -167,13 +167,13 @@ def _handling(analysis: Analysis, lead: Result) -> list[str]:
     assumed = comparisons.assumptions(lead)
     if not trial.n_missing:
         assumed = assumed if comparisons.replaces_responses(lead) else []
-    elif comparisons.is_selection_model(lead.method):
+    elif declared.is_selection_model:
         assumed.insert(0, "lets the unseen response affect who goes missing.")
     elif not assumed:
-        alike = "similar patients"
+        alike = "similar observed patients"
         if declared.uses_visits and trial.sample.earlier is not None:
-            alike = "patients with similar earlier visits"
-        assumed = [f"assumes that they fared like {alike} who have one (missing at random)."]
+            alike = "observed patients with a similar course"
+        assumed = [f"assumes that they did as well as {alike} (missing at random)."]
     elif isinstance(lead.options.get("strategy"), Mapping):
         assumed.append("takes the others to be missing at random.")
     return [f"{'It' if i else subject} {sentence}" for i, sentence in enumerate(assumed)]
@@ -193,13 +193,17 @@ def _other_analyses(analysis: Analysis, lead: Result) -> list[str]:
         pairs = [(row, own.get((row.compared, row.measure, row.margin))) for row in rows]
         verdicts = [(row, first) for row, first in pairs if first and row.verdict and first.verdict]
         if changed := [row for row, first in verdicts if row.verdict != first.verdict]:
-            found = [row.verdict + (f" for {row.compared}" if len(own) > 1 else "") for row in changed]
-            differing.append(f'The conclusion differs in "{name}": {words.joined(found)}.')
+            found = [f"{row.compared}: " * (len(own) > 1) + row.verdict for row in changed]
+            differing.append(f'The analysis "{name}" concludes otherwise ({"; ".join(found)}).')
         elif len(verdicts) == len(own):
             agreeing.append(name)
     if len(agreeing) == len(others) > 1:
         return [f"The {len(others)} other analyses reach the same conclusion."]
-    return [f"The conclusion is the same in {quoted(agreeing)}.", *differing] if agreeing else differing
+    if len(agreeing) == 1:
+        return [f"The analysis {quoted(agreeing)} reaches the same conclusion.", *differing]
+    return (
+        [f"The analyses {quoted(agreeing)} reach the same conclusion.", *differing] if agreeing else differing
+    )
 
 
 def _failures(analysis: Analysis) -> list[str]:
@@ -242,7 +246,9 @@ def gamma_text(gamma: float) -> str:
 def gamma_of(analysis: Analysis, lead: Result, effect: str, arm: int) -> float:
     """Γ comes from one method, and is 1 for a leading result that this method does not share."""
     frame, basis, hypothesis = analysis.robustness, analysis.robustness_basis, lead.hypothesis
-    assert frame is not None and basis is not None and hypothesis is not None and lead.trial.sample.arms
+    if frame is None or basis is None or not lead.trial.n_missing:
+        return math.nan
+    assert hypothesis is not None and lead.trial.sample.arms is not None
     position = words.treated_arms(lead.trial).index(arm)
     rows = (comparisons.of_analysis("", result, effect)[position] for result in (lead, basis))
     own, other = (side_of(*row.values[1:], hypothesis.null(effect)) for row in rows)
@@ -253,8 +259,6 @@ def gamma_of(analysis: Analysis, lead: Result, effect: str, arm: int) -> float:
 def withstands(analysis: Analysis, lead: Result) -> list[str]:
     """Γ in plain words, for each arm in which something was shown."""
     trial = lead.trial
-    if analysis.robustness is None or not trial.n_missing:
-        return []
     shown = {each.arm for each in lead.conclusions if _claim(lead, each)}
     sentences, explained = [], False
     for arm in (arm for arm in words.treated_arms(trial) if arm in shown):
@@ -304,8 +308,12 @@ def _tipping_point(tipping_map: TippingMap | None, lead: Result) -> list[str]:
     ]
     if not means:
         return []
+    side = int(estimand.side[cell])
+    change = words.change(at_origin, side, estimand.is_margin)
+    if side and not estimand.is_margin:
+        change += f" ({comparisons.shown_direction(lead, side)})"
     of_arm = f" for {names[estimand.arm or 0]}" if len(names) > 2 else ""
     return [
-        f"The result{of_arm} {words.change(at_origin, estimand.side[cell], estimand.is_margin)} if the missing "
+        f"The result{of_arm} {change} if the missing "
         f"patients' mean {trial.response}{words.scoring(trial)} is {words.joined(means)}."
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ def forest_plot(groups: Mapping[str, Sequence[Comparison]], axis: Axis, note: st
     axes.set(xlim=limits, ylim=(top + heights.sum(), 0), yticks=[])
     axes.spines.left.set_visible(False)
 
-    def write(x: float, y: float, text: str, **look: object) -> None:
+    def write(x: float, y: float, text: str, **look: Any) -> None:
         """`x` is in inches from the figure's left edge."""
         place = (x / canvas.WIDTH, bottom + height * (1 - y / (top + heights.sum())))
         figure.text(*place, text, va="center", fontsize=canvas.TICK, **look)
@@ -75,7 +76,12 @@ def forest_plot(groups: Mapping[str, Sequence[Comparison]], axis: Axis, note: st
     for mark, look in zip(marks, (canvas.GUIDE, TIPPING), strict=False):
         axes.plot([mark, mark], [top, top + heights.sum()], **look)
     for text, shift, alignment in zip(axis.sides or (), (-4, 4), ("right", "left"), strict=False):
-        place = {"xytext": (shift, 0), "textcoords": "offset points", "ha": alignment, "va": "center"}
+        place: dict[str, Any] = {
+            "xytext": (shift, 0),
+            "textcoords": "offset points",
+            "ha": alignment,
+            "va": "center",
+        }
         axes.annotate(text.replace("$", r"\$"), (null, top / 2), fontsize=canvas.TICK, color="0.3", **place)
     if is_ratio:
         odds_ratio_ticks(axes.xaxis, limits, 5)

@@ -64,8 +64,10 @@ def analyses_table(analyses: Sequence[Named], title: str) -> Table:
     rows = comparisons.of_analyses(analyses)
     compared, headings = {row.compared for row in rows}, {row.heading for row in rows}
     shared = [*(compared if len(compared) == 1 else []), *(headings if len(headings) == 1 else [])]
+    against = rows[0].against if len({row.against for row in rows}) == 1 else ""
+    compared_texts = [row.compared.removesuffix(against) for row in rows] if len(compared) > 1 else []
     cells = {
-        Column("comparison", words=True): [row.compared for row in rows] if len(compared) > 1 else [],
+        Column(against.strip() or "comparison", words=True): compared_texts,
         Column("analysis", words=True): [row.name for row in rows],
         Column("measure", words=True): [row.heading for row in rows] if len(headings) > 1 else [],
         Column("subjects"): [f"{row.subjects:,}" for row in rows] * (len({row.subjects for row in rows}) > 1),
@@ -114,8 +116,7 @@ def _setting(value: object) -> str:
 
 def effects_table(analysis: Analysis, lead: Result) -> Table:
     """Every measure of the primary analysis, with the Γ that each withstands."""
-    trial, gammas = lead.trial, analysis.robustness if lead.trial.n_missing else None
-    assert trial.sample.arms is not None
+    trial = lead.trial
     rows = []
     for effect in lead.comparisons.effect.unique():
         for arm, row in zip(
@@ -123,11 +124,10 @@ def effects_table(analysis: Analysis, lead: Result) -> Table:
         ):
             unit = ", percentage points" if effect == words.RISK_DIFFERENCE else ""
             rows.append([row.compared, words.effect_label(effect) + unit, row.text, words.p_value(row.p)])
-            if gammas is not None:
-                gamma = finding.gamma_of(analysis, lead, effect, arm)
-                rows[-1].append(
-                    "any" if math.isinf(gamma) else finding.gamma_text(gamma) if gamma > 1 else words.NOTHING
-                )
+            gamma = finding.gamma_of(analysis, lead, effect, arm)
+            rows[-1].append(
+                "any" if math.isinf(gamma) else finding.gamma_text(gamma) if gamma > 1 else words.NOTHING
+            )
     better = lead.settings.better
     notes = [
         f"An odds ratio above 1 means higher odds of a {words.toward(trial, better)} {trial.response}.",
@@ -136,7 +136,9 @@ def effects_table(analysis: Analysis, lead: Result) -> Table:
     if words.rests_on_proportional_odds(lead.method):
         notes.append(f"These effects {words.PROPORTIONAL}")
     columns = [f"estimate ({words.confidence(trial)} CI)", "p"]
-    if gammas is not None:
+    if all(row[-1] == words.NOTHING for row in rows):
+        rows = [row[:-1] for row in rows]
+    else:
         columns.append("withstands Γ")
         notes.append(
             "Γ is the largest factor by which the odds of going missing may differ between any two levels, "

@@ -37,6 +37,8 @@ _BAR, _TICKS = 0.55, 0.14  # inches: beside a panel for its colour bar, and belo
 
 def tipping_plot(tipping_map: TippingMap, target_only: bool = False) -> Figure:
     trial, estimands, hypothesis = tipping_map.trial, tipping_map.estimands(), tipping_map.hypothesis
+    effects = [estimand.effect for estimand, _ in estimands]
+    estimands.sort(key=lambda pair: (effects.index(pair[0].effect), words.dose_rank(trial, pair[0])))
     if target_only:
         estimands = [pair for pair in estimands if pair[0].effect == hypothesis.target]
     shown, symbol = estimands[:MOST_PANELS], words.parameter_name(tipping_map)
@@ -46,10 +48,8 @@ def tipping_plot(tipping_map: TippingMap, target_only: bool = False) -> Figure:
         ("the conclusion changes", _BOUNDARY),
         (" or ".join(dict.fromkeys(_UNSHOWN[each.is_margin] for each, _ in shown)), _NOT_SIGNIFICANT),
     ]
-    means = (
-        f"{words.score(group.means[-1])} on {name}"
-        for name, group in zip(words.arm_names(trial), subjects.by_arm(trial), strict=True)
-    )
+    names, groups = words.arm_names(trial), subjects.by_arm(trial)
+    means = (f"{words.score(groups[arm].means[-1])} on {names[arm]}" for arm in words.arm_order(trial))
     note = (
         f"In brackets: the mean {trial.response} of that arm's missing subjects{words.scoring(trial)}, "
         f"with the other {symbol} nearest to 0. The completers' mean is {words.joined(list(means))}. Odds "

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from simstudy.analysis.analysis import Analysis
 from simstudy.remarks import counted
 from simstudy.report import terminal
-from simstudy.report.document import Part, Text, as_text, walk
+from simstudy.report.document import Part, Section, Text, as_text, walk
 from simstudy.report.methods import method_label
 from simstudy.report.tabular import Table
 from simstudy.report.trial import (
@@ -26,7 +26,8 @@ from simstudy.report.trial import (
 )
 
 MOST_LINES = 45
-_CLOSING_LINES = 2  # in which the command says where the report is; as many again for a scenario
+_OTHER_LINES = 5  # in which the command shows its progress, and says where the report and the rest are
+_SCENARIO_LINES = 2
 _LINES_FOR_WARNINGS = 8  # that a long finding must leave them
 _MOST_ALIKE = 3  # warnings of one kind that are named after the first
 _REST = "--full prints the rest."
@@ -41,12 +42,11 @@ def text(analysis: Analysis, full: bool, width: int) -> Screen:
     """The finding has the first claim on the lines, then the warnings, and then the tables."""
     if full:
         return _everything(analysis, width)
-    room = MOST_LINES - _CLOSING_LINES * (2 if analysis.settings.write_scenario else 1) - 1
+    room = MOST_LINES - _OTHER_LINES - (_SCENARIO_LINES if analysis.settings.write_scenario else 0)
     warnings = cautions.merged(analysis.remarks.warnings, _MOST_ALIKE) + _further_failures(analysis)
     reserved = min(sum(_height(each, width) for each in warnings), _LINES_FOR_WARNINGS)
-    lines = [
-        line for each in finding.finding(analysis) for line in terminal.paragraph(each, width).split("\n")
-    ]
+    paragraphs = [terminal.paragraph(each, width) for each in finding.finding(analysis)]
+    lines = "\n".join(paragraphs).split("\n")
     if len(lines) > room - reserved:
         lines = [*lines[: room - reserved - 1], "[The finding goes on in the report.]"]
     warnings = _fitting(warnings, room - len(lines), width)
@@ -57,6 +57,8 @@ def text(analysis: Analysis, full: bool, width: int) -> Screen:
         block = ["", *terminal.as_text(table, width).split("\n")]
         if len(block) <= room:
             blocks[place], room = block, room - len(block)
+    if len(paragraphs) - 1 <= room and lines == "\n".join(paragraphs).split("\n"):
+        lines = ["\n\n".join(paragraphs)]
     lines += [line for place in sorted(blocks) for line in blocks[place]]
     return Screen("\n".join([*lines, _REST]), warnings)
 
@@ -64,7 +66,7 @@ def text(analysis: Analysis, full: bool, width: int) -> Screen:
 def _everything(analysis: Analysis, width: int) -> Screen:
     parts: list[Part] = [Text(each) for each in finding.finding(analysis)]
     for part in walk([*sections.body(analysis, Path()), *appendix.sections(analysis, Path())]):
-        if not hasattr(part, "parts") and not (isinstance(part, Text) and part.style == "warning"):
+        if not isinstance(part, Section) and not (isinstance(part, Text) and part.style == "warning"):
             parts.append(part)
     warnings = (analysis.remarks + analysis.further_remarks).warnings
     return Screen(as_text(parts, width, unfold=True), cautions.merged(warnings))

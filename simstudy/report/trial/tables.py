@@ -108,7 +108,8 @@ def odds_ratio_table(trial: Trial, frames: Frames, fitted: Mapping[str, Fitted])
         )
     title = f"Odds ratios for a {trial.direction} {trial.response}"
     labels = [[words.readable(trial, label)] for label in trial.outcome.labels]
-    return table(title, ["term"], columns, _named(labels, rows), notes)
+    rows = _named(labels, rows)
+    return table(title, ["term"], columns, [rows[column] for column in words.term_order(trial)], notes)
 
 
 def coefficient_table(trial: Trial, frames: Frames) -> Table:
@@ -119,7 +120,11 @@ def coefficient_table(trial: Trial, frames: Frames) -> Table:
     labels = [
         [words.readable(trial, label)] for label in trial.parameters().label[trial.sample.blocks.outcome]
     ]
-    return table("Outcome model (log odds)", ["term"], columns, _named(labels, rows))
+    rows, order = (
+        _named(labels, rows),
+        [*range(trial.slopes.start), *(trial.slopes[c] for c in words.term_order(trial))],
+    )
+    return table("Outcome model (log odds)", ["term"], columns, [rows[k] for k in order])
 
 
 def effect_table(trial: Trial, frames: Frames) -> Table:

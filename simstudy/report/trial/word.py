@@ -6,17 +6,21 @@ import base64
 import datetime
 import io
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import docx
+import wcwidth
 from docx.enum.style import WD_STYLE_TYPE
 from docx.enum.text import WD_ALIGN_PARAGRAPH
-from docx.shared import Mm, Pt
+from docx.oxml import parse_xml
+from docx.oxml.ns import nsdecls
+from docx.shared import Mm, Pt, RGBColor
 
 from simstudy.files import atomic_write
 from simstudy.report import escape
-from simstudy.report.document import PREFIXES, Detail, Document, Images, Section, Text
+from simstudy.report.document import PREFIXES, Detail, Document, Images, Part, Section, Text
 from simstudy.report.drawing import Drawing
 from simstudy.report.tabular import Table
 from simstudy.report.trial.targets import AUTHOR
@@ -24,39 +28,51 @@ from simstudy.report.trial.targets import AUTHOR
 PAGE, MARGIN = (Mm(210), Mm(297)), Mm(18)  # A4
 WIDTH, FIGURE_HEIGHT = PAGE[0] - 2 * MARGIN, Mm(215)
 # A table's line holds this many characters, also in a wide font. A column's margins take PADDING.
-LINE, PADDING, LONGEST_CELL = 108, 2, 24
+LINE, PADDING, LONGEST_CELL = 112, 2, 26
+MOST_ROWS_TOGETHER = 25  # a longer table may run over the end of a page
 _STYLES = {"note": "Note", "guide": "Note", "warning": "Note", "formula": "Formula", "item": "List Bullet"}
+_INK = RGBColor(0x1C, 0x2F, 0x4A)
+_TABLE_STYLE = """<w:style {} w:type="table" w:customStyle="1" w:styleId="Ruled"><w:name w:val="Ruled"/>
+<w:basedOn w:val="TableNormal"/><w:tblPr><w:tblBorders>
+<w:top w:val="single" w:sz="8"/><w:bottom w:val="single" w:sz="8"/>
+<w:insideH w:val="single" w:sz="2" w:color="C8CDD3"/></w:tblBorders>
+<w:tblCellMar><w:left w:w="70" w:type="dxa"/><w:right w:w="70" w:type="dxa"/></w:tblCellMar>
+</w:tblPr></w:style>"""
 
 
 def write(document: Document, images: Images, path: Path) -> None:
-    word = _blank()
+    word, numbers = _blank(), Counter[str]()
+
+    def add_caption(kind: str, title: str) -> None:
+        numbers[kind] += 1
+        word.add_paragraph(f"{kind} {numbers[kind]}. {_text(title)}", "Caption")
+
+    def add(part: Part, level: int) -> None:
+        if isinstance(part, Section):
+            if part.parts:
+                word.add_heading(_text(part.title), level)
+            for each in part.parts:
+                add(each, level + 1)
+        elif isinstance(part, Text):
+            _add_text(word, part)
+        elif isinstance(part, Drawing):
+            add_caption("Figure", part.title)
+            _add_figure(word, part, images[part.title])
+        else:
+            table = part.table if isinstance(part, Detail) else part
+            add_caption("Table", table.title)
+            _add_table(word, table)
+
     word.core_properties.title = _text(document.title)[:255]
     word.add_heading(_text(document.title), 0)
     for section in document.sections:
-        _add_section(word, section, 1, images)
+        add(section, 1)
     if document.appendix:
         word.add_heading("Appendix", 1).paragraph_format.page_break_before = True
     for section in document.appendix:
-        _add_section(word, section, 2, images)
+        add(section, 2)
     with atomic_write(path) as temporary:
         word.save(str(temporary))
-
-
-def _add_section(word: Any, section: Section, level: int, images: Images) -> None:
-    if section.parts:
-        word.add_heading(_text(section.title), level)
-    for part in section.parts:
-        if isinstance(part, Text):
-            paragraph = word.add_paragraph(style=_STYLES.get(part.style))
-            if part.style == "warning":
-                paragraph.add_run(PREFIXES[part.style]).bold = True
-            paragraph.add_run(_text(part.text))
-        elif isinstance(part, Drawing):
-            _add_figure(word, part, images[part.title])
-        elif isinstance(part, Section):
-            _add_section(word, part, level + 1, images)
-        else:
-            _add_table(word, part.table if isinstance(part, Detail) else part)
 
 
 def _blank() -> Any:
@@ -64,39 +80,58 @@ def _blank() -> Any:
     section, properties = word.sections[0], word.core_properties
     section.page_width, section.page_height = PAGE
     section.left_margin = section.right_margin = section.top_margin = section.bottom_margin = MARGIN
+    section.footer_distance = MARGIN // 2
     properties.author = properties.last_modified_by = AUTHOR
     properties.created = properties.modified = datetime.datetime.now(datetime.timezone.utc)
     properties.comments = ""
     normal = word.styles["Normal"]
-    normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Arial", Pt(10), Pt(6)
-    word.styles["Caption"].paragraph_format.keep_with_next = True
-    word.styles["Caption"].paragraph_format.space_before = Pt(10)
-    for name, size, space in (("Note", 9, 3), ("Formula", 9, 3), ("Cell", 7.5, 1)):
+    normal.font.name, normal.font.size = "Arial", Pt(9.5)
+    normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(5), 1.05
+    for name, size, before in (
+        ("Title", 16, 0),
+        ("Heading 1", 12.5, 12),
+        ("Heading 2", 11, 12),
+        ("Caption", 9, 8),
+    ):
+        style = word.styles[name]
+        style.font.size, style.font.color.rgb = Pt(size), _INK
+        style.paragraph_format.space_before, style.paragraph_format.space_after = Pt(before), Pt(4)
+        style.paragraph_format.keep_with_next = True
+    for name, size, space in (("Note", 8, 3), ("Formula", 8, 3), ("Cell", 7.5, 1.5)):
         style = word.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         style.base_style, style.font.size = normal, Pt(size)
         style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(space)
         style.paragraph_format.line_spacing = 1
     word.styles["Formula"].font.name = "Courier New"
+    word.styles.element.append(parse_xml(_TABLE_STYLE.format(nsdecls("w"))))
+    footer = section.footer.paragraphs[0]
+    footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
+    footer._p.append(parse_xml(f'<w:fldSimple {nsdecls("w")} w:instr="PAGE"><w:r><w:t/></w:r></w:fldSimple>'))
     return word
 
 
+def _add_text(word: Any, text: Text) -> None:
+    paragraph = word.add_paragraph(style=_STYLES.get(text.style))
+    if text.style == "warning":
+        paragraph.add_run(PREFIXES[text.style]).bold = True
+    paragraph.add_run(_text(text.text))
+
+
 def _add_figure(word: Any, drawing: Drawing, uri: str) -> None:
-    word.add_paragraph(_text(drawing.title), "Caption")
     picture = word.add_picture(io.BytesIO(base64.b64decode(uri.partition(",")[2])), width=WIDTH)
     if picture.height > FIGURE_HEIGHT:
         picture.width, picture.height = WIDTH * FIGURE_HEIGHT // picture.height, FIGURE_HEIGHT
-    word.paragraphs[-1].paragraph_format.keep_with_next = True
+    layout = word.paragraphs[-1].paragraph_format
+    layout.keep_with_next, layout.space_after = True, 0
     word.add_paragraph(_text(drawing.caption), "Note")
 
 
 def _add_table(word: Any, table: Table) -> None:
-    word.add_paragraph(_text(table.title), "Caption")
-    for number, part in enumerate(table.cut(_widths(table), LINE) if table.rows else []):
+    for number, part in enumerate(table.cut(_least_widths(table), LINE) if table.rows else []):
         if number:
             word.add_paragraph(style="Cell")  # or Word would join the two tables
         _add_grid(word, part)
-    if table.notes:
-        word.add_paragraph(_text(" ".join(table.notes)), "Note")
+    word.add_paragraph(_text(" ".join(table.notes)), "Note" if table.notes else "Cell")
 
 
 def _add_grid(word: Any, table: Table) -> None:
@@ -105,32 +140,44 @@ def _add_grid(word: Any, table: Table) -> None:
         firsts = {positions[0]: name for name, positions in table.groups}
         headings.insert(0, [firsts.get(c, "") for c in range(len(table.columns))])
     texts = headings + [[cell.in_full for cell in row] for row in table.rows]
-    widths, cell_style = _widths(table), word.styles["Cell"]
-    grid = word.add_table(len(texts), len(table.columns), "Table Grid")
+    widths, cell_style = _widths(table), word.styles["Cell"].style_id
+    grid = word.add_table(len(texts), len(table.columns), "Ruled")
     grid.autofit = False
-    widths[0] += max(0, min(LINE - sum(widths), table.widths(LINE)[0] + PADDING - widths[0]))
     for column, width in zip(grid.columns, widths, strict=True):
-        column.width = WIDTH * width // max(LINE, sum(widths))
+        column.width = int(WIDTH * width / sum(widths))
     sizes = [column.width for column in grid.columns]
     for r, (row, line) in enumerate(zip(grid.rows, texts, strict=True)):
+        for name in ("cantSplit", "tblHeader") if r < len(headings) else ("cantSplit",):
+            row._tr.get_or_add_trPr().append(parse_xml(f"<w:{name} {nsdecls('w')}/>"))
         for cell, text, column, size in zip(row.cells, line, table.columns, sizes, strict=True):
             cell.width, paragraph = size, cell.paragraphs[0]
-            paragraph.style = cell_style
+            paragraph._p.style = cell_style  # the public way searches all styles for every cell
             if text:  # merging drops only a paragraph that has no run
                 paragraph.add_run(_text(text)).bold = r < len(headings)
             paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if column.words else WD_ALIGN_PARAGRAPH.RIGHT
-            paragraph.paragraph_format.keep_with_next = r < min(len(texts) - 1, 25)
+            paragraph.paragraph_format.keep_with_next = r < min(len(texts) - 1, MOST_ROWS_TOGETHER)
     for name, positions in table.groups if grouped else []:
         if name:
             merged = grid.cell(0, positions[0]).merge(grid.cell(0, positions[-1]))
             merged.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.CENTER
 
 
-def _widths(table: Table) -> list[int]:
-    """A heading is bold, so each of its words needs a quarter more room if it is not to break."""
-    words = [max(map(len, column.label.split()), default=0) for column in table.columns]
-    pairs = zip(table.widths(LONGEST_CELL), words, strict=True)
-    return [max(width, min(word + word // 4, LONGEST_CELL)) + PADDING for width, word in pairs]
+def _least_widths(table: Table) -> list[int]:
+    """A heading may wrap, but it is bold, so each of its words needs a quarter more room."""
+    widths = []
+    for column, *cells in zip(table.columns, *table.rows, strict=True):
+        word = max(map(len, column.label.split()), default=0)
+        longest = max([word + word // 4, *(wcwidth.width(_text(cell.in_full)) for cell in cells)])
+        widths.append(min(longest, LONGEST_CELL) + PADDING)
+    return widths
+
+
+def _widths(table: Table) -> list[float]:
+    """The rest of the line goes to the columns whose text would wrap."""
+    least = _least_widths(table)
+    wanted = [max(0, width + PADDING - own) for width, own in zip(table.widths(LINE), least, strict=True)]
+    share = min(1, max(0, LINE - sum(least)) / max(sum(wanted), 1))
+    return [own + share * more for own, more in zip(least, wanted, strict=True)]
 
 
 def _text(text: str) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simstudy.analysis.effects import ODDS_RATIO
+from simstudy.analysis.effects import ODDS_RATIO, contrasts
 from simstudy.analysis.tipping import Estimand, TippingMap
 from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
@@ -173,7 +173,22 @@ def readable(trial: Trial, term: str) -> str:
     """A term or its label, without the formula's C(), and with the title that the file gives its column."""
     term = re.sub(r"\bC\(`?([^`,()]+)`?(,([^()]|\([^()]*\))*)?\)", r"\1", term)
     column, colon, rest = term.partition(": ")
+    if column == trial.treatment and rest in [comparison(trial, arm) for arm in treated_arms(trial)]:
+        return rest
     return column_name(trial, column) + colon + rest
+
+
+def term_order(trial: Trial) -> list[int]:
+    """The columns of the outcome model's design, with the arms' own first and in the order of their doses."""
+    own = (
+        {each.arm: each.position - trial.slopes.start for each in contrasts(trial)} if trial.treatment else {}
+    )
+    first = [own[arm] for arm in treated_arms(trial) if arm in own]
+    return list(dict.fromkeys([*first, *range(len(trial.slopes))]))
+
+
+def dose_rank(trial: Trial, estimand: Estimand) -> int:
+    return arm_order(trial).index(estimand.arm or 0)
 
 
 def column_name(trial: Trial, column: str) -> str:
@@ -211,7 +226,7 @@ def parameter_name(tipping_map: TippingMap) -> str:
 
 
 def origin_name(tipping_map: TippingMap) -> str:
-    return "missing at random" if tipping_map.origin_is_mar else "the strategies with no delta by arm"
+    return "missing at random" if tipping_map.origin_is_mar else "no delta by arm"
 
 
 def change(at_origin: float, side: float, is_margin: bool) -> str:

@@ -1,0 +1,60 @@
+"""A trial's figures show the numbers that they are labelled with."""
+
+from pathlib import Path
+from pkgutil import resolve_name
+
+import numpy as np
+import pytest
+
+import simstudy
+from simstudy.report import canvas
+from simstudy.report.trial import sections
+
+
+def drawings(analysis):
+    return {each.stem.name: each for each in sections.document(analysis, Path(), "", []).drawings}
+
+
+def drawn(drawing):
+    with canvas.styled():
+        return resolve_name(drawing.function)(*drawing.arguments)
+
+
+def test_the_subgroups_are_drawn_at_their_estimates_and_one_too_small_says_so(analysed, frame):
+    frame.loc[:3, "site"] = "tiny"
+    analysis = analysed("y ~ drug + x", frame, treatment="drug", subgroups=["site"], grid=[0])
+    figure, rows = drawn(drawings(analysis)["subgroups"]), analysis.subgroups.query("effect == 'odds_ratio'")
+    by_height = {}
+    for text in figure.texts:
+        by_height.setdefault(text.get_position()[1], []).append(text.get_text())
+    assert ["tiny (4)", "too small to fit"] in by_height.values()
+    assert [f"By site: p = {rows.p_interaction.iloc[0]:.3f} for interaction"] in by_height.values()
+    squares = [line.get_xdata()[0] for line in figure.axes[0].lines if line.get_marker() == "s"]
+    assert np.exp(squares[1:]) == pytest.approx(rows.estimate.dropna())
+
+
+def test_an_analysis_that_points_the_other_way_is_kept_off_the_forest_plots_axis(planned, frame):
+    analyses = {
+        "first": {"method": "cc"},
+        "turned": {"method": "cc", "direction": "lower"},
+        "swapped": {"method": "cc", "reference": 1},
+        "narrow": {"method": "cc", "confidence": 0.8, "target": "win_odds"},
+    }
+    analysis = planned(frame, formula="y ~ drug", treatment="drug", better="lower", analyses=analyses)
+    groups, axis, note = drawings(analysis)["analyses"].arguments
+    assert [row.name for rows in groups.values() for row in rows] == ["first", "narrow (80% CI)"]
+    assert '"turned" and "swapped"' in note and axis.sides == ("← favours drug = 1", "favours drug = 0 →")
+
+
+@pytest.mark.parametrize("direction", ["higher", "lower"])
+def test_the_bars_are_each_arms_shares_from_the_lowest_level(analysed, direction):
+    frame = simstudy.synthetic_trial()
+    analysis = analysed("score ~ arm", frame, ["adjusted"], [0], treatment="arm", direction=direction)
+    for axes, with_missing in zip(drawn(drawings(analysis)["levels"]).axes, (True, False), strict=True):
+        arms = [label.get_text() for label in axes.get_yticklabels()]
+        assert arms == ["placebo", "5 mg", "10 mg"]
+        expected = [
+            (frame.score if with_missing else frame.score.dropna())[frame.arm == arm].eq(1).mean()
+            for arm in arms
+        ]
+        assert [bar.get_width() / 100 for bar in axes.containers[1]] == pytest.approx(expected, abs=0.01)
