@@ -161,7 +161,8 @@ def maps() -> Table:
     samples = checked(sample)
 
     def over_deltas() -> object:
-        cells = mi_ordinal.tipping_map(sample, rng, grid, grid, 50)
+        options = mi_ordinal.METHOD.checked_options({"imputations": 50})
+        cells = mi_ordinal.delta_map(sample, rng, options, grid, grid)
         return [marginal_effects(samples, cell.fits.components, scale) for cell in cells]
 
     one_fit = fastest(lambda: fit("em", sample))

@@ -130,9 +130,11 @@ def figure(cells: pd.DataFrame, note: str) -> Figure:
                 panel.scatter(values, y, s=4, color=look["color"], alpha=0.6, linewidths=0, clip_on=False)
                 panel.vlines(centre, position - 0.4, position + 0.4, color="black", linewidth=1.1)
         coverage.set(
-            xlim=(0, 1), xticks=[0, 0.25, 0.5, 0.75, 0.95], xticklabels="0 0.25 0.5 0.75 0.95".split()
+            xlim=(0, 1), xticks=[0, 0.25, 0.5, 0.75, 0.95], xticklabels=["0", "0.25", "0.5", "0.75", "0.95"]
         )
-        mse.set(xscale="log", xlim=(0.25, 4), xticks=[0.25, 0.5, 1, 2, 4], xticklabels="¼ ½ 1 2 4".split())
+        mse.set(
+            xscale="log", xlim=(0.25, 4), xticks=[0.25, 0.5, 1, 2, 4], xticklabels=["¼", "½", "1", "2", "4"]
+        )
         mse.minorticks_off()
         for panel, guide, label in ((coverage, 0.95, "Coverage of 95% intervals"), (mse, 1, "MSE ÷ CC's")):
             panel.axvline(guide, linestyle=":", **canvas.GUIDE)

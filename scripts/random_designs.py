@@ -5,13 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
+
+from simstudy.model.arrays import Floats
 
 ARMS = ["control", "low", "high"]
 
 
 def random_design(
-    rng: np.random.Generator, n: int | None = None, widest_span: float = 6, wrong: str | None = None
+    rng: np.random.Generator,
+    n: int | None = None,
+    widest_span: float = 6,
+    wrong: str | None = None,
+    proportional: bool = True,
 ) -> dict[str, Any]:
     """A scenario whose missingness model is right, unless `wrong` is "both ends" or "by arm"."""
     arms, levels = ARMS[: rng.integers(2, 4)], int(rng.integers(3, 8))
@@ -49,11 +55,23 @@ def random_design(
                 arm: float(each) / (levels - 1) for arm, each in zip(arms, by_arm, strict=True)
             },
         }
+    outcome = {"intercepts": (spread * logit(at_least) - effect / 2).tolist(), "slopes": slopes}
+    missing_rate = rng.uniform(0.10, 0.35)
+    if not proportional:
+        by_arm = {arm: _misfit(rng, at_least, slopes["arm"].get(arm, 0)) for arm in arms}
+        outcome = {"probabilities": by_arm, "slopes": {k: v for k, v in slopes.items() if k != "arm"}}
     return {
         "n": n,
         "treatment": "arm",
         "covariates": covariates,
-        "outcome": {"intercepts": (spread * logit(at_least) - effect / 2).tolist(), "slopes": slopes},
+        "outcome": outcome,
         "missingness": missingness,
-        "missing_rate": rng.uniform(0.10, 0.35),
+        "missing_rate": missing_rate,
     }
+
+
+def _misfit(rng: np.random.Generator, at_least: Floats, effect: float) -> list[float]:
+    """An arm's shares under proportional odds, each then multiplied by a random factor of about ⅔ to 1½."""
+    shares = -np.diff(expit(logit(at_least) + effect), prepend=1, append=0)
+    shares *= np.exp(rng.normal(0, 0.4, len(shares)))
+    return (shares / shares.sum()).tolist()

@@ -97,8 +97,8 @@ def main() -> None:
                 tasks += [(name, path, mechanism, n, options.reps, int(rng.integers(2**31))) for n in SIZES]
         cells = run(cell, tasks)
     note = (
-        f"A point is one of {len(names)} real data sets under one mechanism, resampled {options.reps:,} times "
-        f"at n = {SIZES[0]} or {SIZES[1]:,} with a quarter of the responses deleted."
+        f"A point is one of {len(names)} real data sets under one mechanism, resampled {options.reps:,} "
+        f"times at n = {SIZES[0]} or {SIZES[1]:,} with a quarter of the responses deleted."
     )
     write(cells, "The study on real outcomes", note, options.out, "real")
 

@@ -59,15 +59,17 @@ class Verdict(NamedTuple):
 def judge(samples: CheckedSamples, fits: Sequence[Coefficients], converged: Bools) -> Verdict:
     """A sample fails if the data do not determine the treatment's coefficients.
 
-    If they leave only others undetermined, such as a small site's, it is `boundary`. Without a treatment,
-    every slope must be determined.
+    If they leave only others undetermined, such as a small site's or the intercept of a cut with nobody
+    beyond it, it is `boundary`. Without a treatment, every slope must be determined.
     """
     each = Coefficients._make(np.stack(field, axis=1) for field in zip(*fits, strict=True))
     # Where the completers are separated, the priors alone would make a coefficient finite.
     completers = maximise(samples)
     undetermined = each.undetermined.any(axis=1) | completers.diverging
-    essential = undetermined[:, samples.blocks.slopes]
     counts = indicators(samples.y, samples.levels)
+    below = counts.sum(axis=2).cumsum(axis=1)
+    undetermined[:, samples.blocks.intercepts] |= (below[:, :-1] == 0) | (below[:, :-1] == below[:, -1:])
+    essential = undetermined[:, samples.blocks.slopes]
     lacks_arm = np.zeros(len(samples), np.bool_)
     if arms := samples.arms:
         essential = essential & (arms.x != arms.x[:, :1]).any(axis=(1, 3))
