@@ -12,7 +12,7 @@ import numpy as np
 
 from simstudy.errors import SettingsError, whole_number
 from simstudy.kernels.solver import SOLVER
-from simstudy.model.arrays import Floats
+from simstudy.model.arrays import Floats, Ints
 from simstudy.model.fits import Fits
 from simstudy.model.sample import Sample
 
@@ -192,6 +192,8 @@ class Method:
     with_worst: Callable[[Options, str], Options] = lambda given, end: given
     # From the options and a reason for leaving, or None, to that reason's strategy and delta.
     event_handling: Callable[[Options, str | None], tuple[str, float]] | None = None
+    # [subject] the level that these options give a subject, whatever is imputed, or else MISSING.
+    set_levels: Callable[[Sample, Options], Ints] | None = None
     # What the user's options assume, as sentences that follow the method's name.
     describe_options: Callable[[Options, Wording], list[str]] = lambda options, wording: []
     # The tipping map over its deltas, if it has one. `has_delta_map` tells whether these options allow it.
