@@ -16,11 +16,12 @@ from pathlib import Path
 
 from simstudy.files import existing, make_folder, write_text
 from simstudy.report import escape, marks
-from simstudy.report.tabular import Cell, Table, lines
+from simstudy.report.tabular import PARTIAL, Cell, Table, lines
 
 # Roughly what a page holds, in characters and lines. LaTeX scales down a part that is wider all the same.
 _PAGE_WIDTH, _PAGE_LINES, _LONGEST_CELL = 168, 46, 72
-_FRAGMENT_WIDTH, _FRAGMENT_LINES = 100, 40  # on a manuscript's upright page
+_FRAGMENT_WIDTH, _FRAGMENT_LINES = 112, 40  # on a manuscript's upright page
+_FLOAT_LINES = 40  # with more, a fragment gets smaller type, so that it may still fit in one float
 FRAGMENTS = "latex"  # their folder
 
 _PREAMBLE = r"""\documentclass{article}
@@ -38,7 +39,7 @@ _PREAMBLE = r"""\documentclass{article}
 \begin{document}
 \raggedright"""
 # Opens a fragment's tabular, and scales it down if it is wider than the text.
-_FIT = r"""{\par\centering\footnotesize\setlength{\tabcolsep}{3pt}%
+_FIT = r"""\setlength{\tabcolsep}{3pt}%
 \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"""
 
 
@@ -107,16 +108,18 @@ def fragment(table: Table) -> str:
     """The table for a manuscript to `\\input`, inside its own `table` environment or in the text.
 
     It has no caption, so that the author can give one; the title and the notes stand in comments.
+    Only the warning of a partial run is printed.
     """
     comments = [
         f"{marks.FRAGMENT_MARK}. It needs the packages booktabs and graphicx.",
         *(f"% {escape.latex(text)}" for text in (table.title, *table.notes)),
     ]
-    parts = [
-        "\n".join([_FIT, *_tabular(part), "}\\par}"])
-        for part in _parts(table, _FRAGMENT_WIDTH, _FRAGMENT_LINES)
-    ]
-    return "\n".join([*comments, "\n\\medskip\n".join(parts)]) + "\n"
+    parts = _parts(table, _FRAGMENT_WIDTH, _FRAGMENT_LINES)
+    size = r"\scriptsize" if sum(len(part.rows) for part in parts) > _FLOAT_LINES else r"\footnotesize"
+    bodies = ["\n".join([r"{\par\centering" + size + _FIT, *_tabular(part), r"}\par}"]) for part in parts]
+    if PARTIAL in table.notes:
+        bodies.append(rf"{{\bfseries {PARTIAL}\par}}")
+    return "\n".join([*comments, "\n\\medskip\n".join(bodies)]) + "\n"
 
 
 def _parts(table: Table, width: int, length: int) -> list[Table]:

@@ -11,6 +11,7 @@ import wcwidth
 from simstudy.report import escape
 
 FLAG = "†"
+PARTIAL = "PARTIAL RUN: some of the replicates that were asked for are missing."
 # In characters: the width of a page in a desktop browser, and of a cell that it shows on one line.
 _SCREEN_WIDTH, _SHORT_CELL = 150, 36
 

@@ -85,6 +85,8 @@ def test_every_output_of_a_partial_run_says_so(awkward):
     assert "PARTIAL" in terminal
     for name in ("table.md", "table.tex", "report.html"):
         assert PARTIAL in (folder / name).read_text(encoding="utf-8")
+    for path in (folder / "latex").iterdir():
+        assert PARTIAL in path.read_text().splitlines()[-1], path.name
     for name in SUMMARIES:
         assert pd.read_csv(folder / name)["partial"].all()
 

@@ -28,7 +28,7 @@ COLUMNS = (
     *("bias_mcse", "coverage_mcse", "failed", "reps", "type1_nominal", "type1_success_side", "type1_failed"),
     *("type1_reps", "term", "target_power", "whitehead_n", "warning"),
 )
-_COUNTS = ("n", "reps", "type1_reps", "whitehead_n")
+_COUNTS = ("n", "reps", "type1_reps", "whitehead_n", "control_reps")
 # What stands near the top of each file that we wrote.
 _MARKS = {
     "power.csv": ",".join(COLUMNS[:12]),
@@ -54,7 +54,7 @@ def frame(plans: Sequence[Plan]) -> pd.DataFrame:
         for plan in plans
         for answer in plan.answers
     ]
-    table = pd.DataFrame(rows, columns=[*COLUMNS, *swept]).astype({"target_power": float})
+    table = pd.DataFrame(rows, columns=[*COLUMNS, *swept, "control_reps"]).astype({"target_power": float})
     return table.astype({name: "Int64" if table[name].isna().any() else "int64" for name in _COUNTS})
 
 
@@ -74,15 +74,14 @@ def _row(plan: Plan, answer: Answer) -> dict[str, Any]:
     for name in ("power", "type1", "bias", "coverage"):
         row[name], row[f"{name}_mcse"] = measures[name]
     row |= {"n": trials.n, "reps": len(trials), "failed": trials.failed, "type1_reps": len(null_trials)}
+    row["control_reps"] = trials.drawn if trials.control else 0
     return row | {"type1_success_side": null_trials.success.value, "type1_failed": null_trials.failed}
 
 
-def write(plans: Sequence[Plan], folder: Path) -> str:
-    """Write power.csv, the figure and the page, and return the text for the terminal."""
+def write(plans: Sequence[Plan], folder: Path) -> None:
+    """Write power.csv, the figure and the page."""
     escape.write_csv(frame(plans), folder / "power.csv")
-    report = prepare(plans, folder)
-    report.write()
-    return report.text
+    prepare(plans, folder).write()
 
 
 def prepare(plans: Sequence[Plan], folder: Path) -> Report:

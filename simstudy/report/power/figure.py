@@ -66,7 +66,7 @@ def _curve(axes: Axes, answers: Sequence[Answer], look: Look) -> None:
 
     confirmed = [each.trials for each in answers if each.null_trials is not None]
     points = sorted([*confirmed, *answers[0].curve], key=lambda trials: trials.n)
-    n, power, reps = np.reshape([(each.n, each.success.value, len(each)) for each in points], (-1, 3)).T
+    n, power, reps = np.reshape([(each.n, *each.success_rate) for each in points], (-1, 3)).T
     axes.plot([], [], label="method", **look)
     if not points:
         return

@@ -11,7 +11,7 @@ from simstudy.design.covariates import Groups
 from simstudy.design.scenario import Scenario
 from simstudy.estimators.catalogue import METHODS
 from simstudy.report.power.plan import Plan
-from simstudy.report.power.words import assumed_proportional_odds, criterion, doubts
+from simstudy.report.power.words import assumed_proportional_odds, criterion, doubts, only_tests
 from simstudy.report.runs.tables import level, listed, percent
 from simstudy.simulation.hypothesis import ODDS_RATIO
 from simstudy.simulation.sample_size import Answer
@@ -45,15 +45,17 @@ def paragraph(plan: Plan, answer: Answer) -> str:
     assert null_trials is not None
     power, type1 = trials.success, null_trials.rejection
     where = "at the margin" if hypothesis.has_margin else "with no effect of the treatment"
+    control = [f"A complete-case analysis of {trials.drawn:,} trials served as a control variate."]
     sentences = [
         f"A total of {_subjects(plan, trials.n)} gives {percent(power.value)} power "
         f"(Monte Carlo standard error {100 * power.mcse:.1f} percentage points).",
-        criterion(hypothesis),
+        criterion(hypothesis, only_tests(trials)),
         *_assumed_outcome(plan),
         *_assumed_missingness(plan),
         _analysis(plan, answer.method),
         f"The power was estimated from {len(trials):,} simulated trials (simstudy {simstudy.__version__}, "
         f"seed {plan.question.seed}), counting a failed fit as no success; {percent(trials.failed)} failed.",
+        *(control if trials.control else []),
         f"In {len(null_trials):,} trials {where}, the type I error was {percent(type1.value)} "
         f"(Monte Carlo standard error {100 * type1.mcse:.1f} percentage points).",
         *doubts(plan, trials, null_trials),

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
+import numpy as np
+
 from simstudy.design.describe import truth_meaning
 from simstudy.design.scenario import Scenario
 from simstudy.inference.effects import EFFECTS
@@ -40,8 +42,20 @@ def estimand(hypothesis: Hypothesis) -> str:
     return f"{what} for {named}{hypothesis.arm} against {named}{scenario.arms[0]}"
 
 
-def criterion(hypothesis: Hypothesis) -> str:
+def only_tests(trials: Trials) -> bool:
+    """Whether the method gives a p-value in place of an interval."""
+    _, _, lower, _ = trials.fits
+    return bool(len(lower) and np.isnan(lower).all())
+
+
+def criterion(hypothesis: Hypothesis, by_p_value: bool = False) -> str:
     """When a trial succeeds."""
+    truth = _value(hypothesis, hypothesis.truth)
+    if by_p_value:
+        return (
+            f"A trial succeeds if its p-value is at most {hypothesis.alpha:g}. "
+            f"The true value of {estimand(hypothesis)} is taken to be {truth}."
+        )
     limit, side = ("lower", "above") if hypothesis.direction > 0 else ("upper", "below")
     margin = "the non-inferiority margin of " if hypothesis.has_margin else ""
     sided = "two" if hypothesis.rejects_on_both_sides else "one"
@@ -49,14 +63,18 @@ def criterion(hypothesis: Hypothesis) -> str:
         f"A trial succeeds if the {limit} limit of the {level(hypothesis.confidence)} interval for "
         f"{estimand(hypothesis)} is {side} {margin}{hypothesis.as_given(hypothesis.null):g} "
         f"(a {sided}-sided test at the {level(hypothesis.nominal_type1)} level). "
-        f"The true value is taken to be {_value(hypothesis, hypothesis.truth)}."
+        f"The true value is taken to be {truth}."
     )
 
 
 def notes(plan: Plan) -> list[str]:
     """What the reader needs to interpret the table."""
     hypothesis, scenario = plan.hypothesis, plan.hypothesis.scenario
-    found = [criterion(hypothesis)]
+    by_p_value = {method_label(each.method): only_tests(each.trials) for each in plan.answers}
+    found = [criterion(hypothesis, all(by_p_value.values()))]
+    if any(by_p_value.values()) and not all(by_p_value.values()):
+        tests = listed(compress(by_p_value, by_p_value.values()))
+        found.append(f"With {tests}, a trial succeeds if its p-value is at most {hypothesis.alpha:g}.")
     if len(scenario.arms) > 2 and hypothesis.arm:
         found.append(
             f"Of the {len(scenario.arms)} arms, only {hypothesis.arm} is tested here; `arm` chooses another. "
@@ -144,11 +162,11 @@ def warning(plan: Plan, answer: Answer) -> str:
 
 def inflation(null_trials: Trials) -> str:
     """Too many false successes can hide in a two-sided rate that looks right, so both are checked."""
-    hypothesis, count = null_trials.hypothesis, len(null_trials)
-    rate, one_sided = null_trials.rejection.value, null_trials.success.value
+    hypothesis = null_trials.hypothesis
+    (rate, count), (one_sided, one_sided_count) = null_trials.rejection_rate, null_trials.success_rate
     if errors_above(rate, hypothesis.nominal_type1, count) > MOST_MCSES:
         return f"The type I error is inflated: {percent(rate)} in place of {level(hypothesis.nominal_type1)}."
-    if errors_above(one_sided, hypothesis.one_sided_alpha, count) > MOST_MCSES:
+    if errors_above(one_sided, hypothesis.one_sided_alpha, one_sided_count) > MOST_MCSES:
         return (
             f"The type I error is inflated on the side of success: {percent(one_sided)} in place of "
             f"{level(hypothesis.one_sided_alpha)}."
@@ -170,8 +188,8 @@ def doubts(plan: Plan, trials: Trials, null_trials: Trials) -> Iterator[str]:
         yield f"A failed fit is no success, and {_failures(trials)}."
     elif null_trials.failed > MANY_FAILURES:
         yield f"The type I error counts a failed fit as no rejection, and {_failures(null_trials)}."
-    power = trials.success.value
-    if not question.sizes and errors_above(power, question.power, len(trials)) < -MOST_MCSES:
+    power, count = trials.success_rate
+    if not question.sizes and errors_above(power, question.power, count) < -MOST_MCSES:
         yield f"The confirmed power, {percent(power)}, is short of {level(question.power)}."
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from simstudy.model.arrays import Floats
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.report.methods import method_rank
+from simstudy.report.tabular import PARTIAL as PARTIAL
 
 if TYPE_CHECKING:
     import pandas as pd
 
 REFERENCE = "whole"
-PARTIAL = "PARTIAL RUN: some of the replicates that were asked for are missing."
 
 
 def partial_notes(partial: Iterable[bool]) -> list[str]:

@@ -90,7 +90,7 @@ def level(share: float) -> str:
 
 
 def measure_label(measure: str, confidence: float) -> str:
-    return f"{level(confidence)} coverage" if measure == "coverage" else LABELS[measure]
+    return (LABELS | {"coverage": f"{level(confidence)} coverage", "mean_width": "Mean width"})[measure]
 
 
 def listed(names: Iterable[str]) -> str:
