@@ -22,6 +22,7 @@ from simstudy.report.tabular import PARTIAL, Cell, Table, lines
 _PAGE_WIDTH, _PAGE_LINES, _LONGEST_CELL = 168, 46, 72
 _FRAGMENT_WIDTH, _FRAGMENT_LINES = 112, 40  # on a manuscript's upright page
 _FLOAT_LINES = 40  # with more, a fragment gets smaller type, so that it may still fit in one float
+_SMALL_FLOAT_LINES = 64  # what a float holds in that type, counting the headings of each part
 FRAGMENTS = "latex"  # their folder
 
 _PREAMBLE = r"""\documentclass{article}
@@ -115,7 +116,12 @@ def fragment(table: Table) -> str:
         *(f"% {escape.latex(text)}" for text in (table.title, *table.notes)),
     ]
     parts = _parts(table, _FRAGMENT_WIDTH, _FRAGMENT_LINES)
-    size = r"\scriptsize" if sum(len(part.rows) for part in parts) > _FLOAT_LINES else r"\footnotesize"
+    rows = sum(len(part.rows) for part in parts)
+    size = r"\scriptsize" if rows > _FLOAT_LINES else r"\footnotesize"
+    if rows + 4 * len(parts) > _SMALL_FLOAT_LINES:
+        comments.insert(
+            1, "% It is too long for a float. Input it in the text, where it breaks across pages."
+        )
     bodies = ["\n".join([r"{\par\centering" + size + _FIT, *_tabular(part), r"}\par}"]) for part in parts]
     if PARTIAL in table.notes:
         bodies.append(rf"{{\bfseries {PARTIAL}\par}}")

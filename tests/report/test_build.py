@@ -16,6 +16,7 @@ from simstudy.engine import folder as run_folder
 from simstudy.report.runs import results
 from simstudy.report.runs.build import prepare
 from simstudy.report.runs.grid import PARTIAL
+from simstudy.report.runs.tables import measure_label
 from simstudy.simulation.measures import LABELS
 
 NAME = "<b>50% & x_1</b>"
@@ -101,7 +102,8 @@ def test_no_cell_of_a_csv_is_a_formula(awkward):
 def test_the_page_has_every_part_and_nothing_from_outside(awkward, synthetic):
     path = awkward[0] / "report.html"
     text, html = synthetic.page_text(path), path.read_text(encoding="utf-8")
-    for part in (*LABELS.values(), "logit P(y ≥ 1) = 1 − x1", "Test for nonignorable missingness"):
+    labels = [measure_label(measure, 0.95) for measure in LABELS]
+    for part in (*labels, "logit P(y ≥ 1) = 1 − x1", "Test for nonignorable missingness"):
         assert part in text
     links = re.findall(r'(?:src|href)="([^"]*)"', html)
     assert sum(link.startswith("data:image/png") for link in links) == 7

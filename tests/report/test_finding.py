@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 
+import simstudy
 from simstudy.report.runs import finding, results
-from simstudy.report.runs.build import prepare
+from simstudy.report.runs.build import prepare, report
 from simstudy.report.runs.grid import Grid
 from simstudy.simulation import measures
 
 
 def opening(synthetic, folder, frame, truth, **description):
-    report = prepare(synthetic.write_run(folder, frame, truth, **description))
-    report.finish([""] * len(report.drawings))
+    prepared = prepare(synthetic.write_run(folder, frame, truth, **description))
+    prepared.finish([""] * len(prepared.drawings))
     return synthetic.page_text(folder / "report.html").partition("The measures are over")[0]
 
 
@@ -55,3 +56,43 @@ def test_a_sound_method_is_seldom_faulted(reps):
             [finding.bias_verdict(row) != finding.NO_BIAS, finding.coverage_verdict(row) != finding.NOMINAL]
         )
     assert np.mean(faults, axis=0).max() < 0.03
+
+
+def level_of_y(sample, rng):
+    return {"estimate": {"level": sample.data["y"].mean()}, "se": {"level": 0.1}}
+
+
+def uniform_p(sample, rng, power=1):
+    return {"p": {"x1": rng.random() ** power}}
+
+
+def simulated(folder, estimators, **settings):
+    simstudy.simulate(
+        "no_effect",
+        methods=list(estimators),
+        estimators=estimators,
+        n=60,
+        figures=False,
+        out=folder,
+        **settings,
+    )
+    return report(results.compute(folder), folder)
+
+
+def test_a_test_that_rejects_too_often_is_named_and_its_page_opens_with_the_power(tmp_path):
+    liberal = {"_target_": uniform_p, "power": 3}
+    found = simulated(tmp_path, {"valid": uniform_p, "liberal": liberal}, reps=100, jobs=1)
+    assert "The type I error is inflated for liberal (n = 60)." in " ".join(found.text.split())
+    assert found.drawings[0].title == "Power"
+
+
+def test_a_users_own_quantity_has_a_rejection_rate_and_no_power(tmp_path):
+    found = simulated(tmp_path, {"mine": level_of_y}, changes={"truth": {"level": 0.5}}, reps=12, jobs=1)
+    text = " ".join(found.text.split())
+    assert "The rejection rate at n = 60 is 100.0% for mine." in text and "power" not in text
+
+
+@pytest.mark.parametrize(("methods", "is_named"), [(["cc", "em"], True), (["cc", "flexible"], False)])
+def test_the_page_says_whom_proportional_odds_favour(synthetic, tmp_path, methods, is_named):
+    text = opening(synthetic, tmp_path, synthetic.replicates({"x1": 1.0}, methods=methods), {"x1": 1.0})
+    assert ("which favours EM." in text) == ("favours" in text) == is_named

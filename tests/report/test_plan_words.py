@@ -34,6 +34,7 @@ def test_a_protocol_states_each_arms_shares_and_what_its_method_rests_on(protoco
     assert f"{59 / 267:.1%} in arm control" in cc and f"{49 / 233:.1%} in arm intervention" in cc
     assert "1, 1, 1, 1, 1, 1 and 2.72 in arm intervention" in cc
     assert "rest on proportional odds" in cc and "proportional" not in adjusted
+    assert "gamma" not in adjusted
     assert "p-value is at most 0.05" in ranks and "interval" not in ranks
 
 

@@ -232,3 +232,13 @@ def test_fragments_fit_a_manuscripts_page_and_show_names_literally(synthetic, tm
     manuscript = rf"{preamble}\begin{{document}}{inputs}\end{{document}}"
     text = synthetic.compiled(tmp_path, manuscript).replace(" ", "")
     assert all(name.replace(" ", "") in text for name in AWKWARD)
+
+
+@pytest.mark.latex
+@pytest.mark.parametrize("rows", [40, 58, 75])
+def test_a_fragment_says_when_it_is_too_long_for_a_float(synthetic, tmp_path, rows):
+    blocks = [[[Cell("row"), Cell("1")]] * 5] * (rows // 5)
+    fragment = documents.fragment(Table("Long", [Column("a"), Column("b")], blocks, stubs=1))
+    preamble = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\begin{table}"
+    synthetic.compiled(tmp_path, preamble + fragment + r"\end{table}\end{document}")
+    assert ("too long for a float" in fragment) == ("Float too large" in (tmp_path / "table.log").read_text())

@@ -10,6 +10,7 @@ import simstudy
 from simstudy.design.covariates import Groups
 from simstudy.design.scenario import Scenario
 from simstudy.estimators.catalogue import METHODS
+from simstudy.estimators.declaration import Wording
 from simstudy.report.power.plan import Plan
 from simstudy.report.power.words import assumed_proportional_odds, criterion, doubts, only_tests
 from simstudy.report.runs.tables import level, listed, percent
@@ -25,7 +26,7 @@ _ANALYSES = {
     "profile": "a selection model with profile-likelihood intervals",
     "bayes": "a Bayesian selection model",
     "mi_ordinal": "multiple imputation from a model of the ordered levels",
-    "adjusted": "an analysis that spreads each missing response over the levels by a multinomial model",
+    "adjusted": "a weighted fit that spreads each missing response over the levels by a multinomial model",
     "flexible": "a selection model with a multinomial model of the response, averaged over a prior",
 }
 
@@ -144,12 +145,16 @@ def _analysis(plan: Plan, label: str) -> str:
     estimator = plan.estimator(label)
     if estimator.method is None:
         return f"The analysis is {label} ({estimator.target})."
-    name = _ANALYSES.get(estimator.method, f"the method {METHODS[estimator.method].label}")
-    options = [f"{key} = {value}" for key, value in estimator.options.items() if value and key != "solver"]
-    settings = f" ({', '.join(options)})" if options else ""
+    method, options = METHODS[estimator.method], estimator.options
+    name = _ANALYSES.get(method.name, f"the method {method.label}")
+    wording = Wording(scenario.response, tuple(plan.design["implied"]["levels"]), False, plan.question.seed)
+    settings = ""
+    # Defaults of which the method has nothing to say assume nothing, and would only puzzle a reader.
+    if options != method.defaults or method.describe_options(options, wording):
+        settings = f" ({', '.join(f'{key} = {value}' for key, value in options.items() if value)})"
     predictors = _covariates(scenario, scenario.fitted_outcome)
     is_marginal = plan.hypothesis.target != ODDS_RATIO
-    rests_on_odds = METHODS[estimator.method].effects_assume_proportional_odds or not is_marginal
+    rests_on_odds = method.effects_assume_proportional_odds or not is_marginal
     models = f"a {'proportional-odds ' * rests_on_odds}model of {scenario.response} on {predictors}"
     if estimator.models_missingness:
         predictors = _covariates(scenario, scenario.missingness_terms[1:])

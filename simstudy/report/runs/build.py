@@ -100,10 +100,12 @@ def report(run: RunSummary, folder: Path) -> Report:
     fits = tables.fits(run.failures, timed=True)
     models = [Text(text, "item") for text in manifest.fitted_models]
     drawings, pairs = _drawings(run, grid, main, folder), _differences(run, main)
+    rule = Text(finding.rule(run.confidence), "note")
+    favoured = [Text(text, "note") for text in words.favoured_methods(run)]
     shown = int(bool(pairs) and len(pairs[0].rows) <= MOST_OPEN_ROWS)
 
     sections = [
-        Section("Finding", [*opening, *found, *map(Text, facts), Text(finding.rule(run.confidence), "note")]),
+        Section("Finding", [*opening, *found, *map(Text, facts), *favoured, rule]),
         Section("Performance", list(_performance(run, grid, main))),
         Section("Methods compared in pairs", [*pairs[:shown], *map(Detail, pairs[shown:])]),
         Section("Marginal effects", _effects(run, across=True)),
@@ -174,10 +176,11 @@ def _main(run: RunSummary, grid: Grid) -> Grid:
 def _finding(run: RunSummary, main: Grid) -> list[str]:
     """A paragraph for each of the main terms."""
     manifest, found = run.manifest, []
-    for term in main.terms[:MOST_FINDINGS]:
+    for term, truth in zip(main.terms[:MOST_FINDINGS], main.truth, strict=False):
         is_treatment = manifest.treatment and term in (*manifest.main_terms, *manifest.effects_truth)
         subject = "The treatment effect" if is_treatment else "The term"
-        null = manifest.effects_null.get(term, 0.0)
+        # A user's own quantity may be no effect at all, and then its rate of rejecting 0 is no power.
+        null = np.nan if term in manifest.own_terms and truth else manifest.effects_null.get(term, 0.0)
         sentences = finding.sentences(main, term, subject, null, run.differences)
         found.append(" ".join(sentences))
     if len(main.terms) > MOST_FINDINGS:
@@ -219,10 +222,11 @@ def _differences(run: RunSummary, main: Grid) -> list[Table]:
     own = [row for row in rows if place[row["method"]] > place[row["against"]]]
     largest = max((row["n"] for row in own), default=0)
     parts = {
-        f"Paired differences at n = {largest}": [row for row in own if row["n"] == largest],
+        "Paired differences at the largest size": [row for row in own if row["n"] == largest],
         "Paired differences at the smaller sizes": [row for row in own if row["n"] < largest],
     }
-    return [tables.differences(rows, title, run.confidence) for title, rows in parts.items() if rows]
+    found = [tables.differences(rows, title, run.confidence) for title, rows in parts.items() if rows]
+    return [replace(table, notes=[*partial_notes([main.partial]), *table.notes]) for table in found]
 
 
 def _effects(run: RunSummary, across: bool = False) -> list[Table]:
@@ -237,7 +241,11 @@ def _drawings(run: RunSummary, grid: Grid, main: Grid, folder: Path) -> list[Dra
         favoured = list(dict.fromkeys([*main.terms, *manifest.slopes, *grid.terms]))[:MOST_PANELS]
         note += f" {MOST_PANELS} of the {len(grid.terms)} terms are shown."
         grid = grid.only([name for name in grid.terms if name in favoured])
-    further = {"zip_plot": (run.shapes, main.terms[0]), "spread": (run.shapes,)}
+    with_intervals = compress(main.terms, np.isfinite(np.fmax.reduce(main["coverage"], axis=(0, 1))))
+    zipped = next((term for term in with_intervals if term in grid.terms), main.terms[0])
+    further = {"zip_plot": (run.shapes, zipped), "spread": (run.shapes,)}
+    # The page shows the first figure, and methods that only test have nothing in the others.
+    figures = FIGURES if np.isfinite(grid["mean"]).any() else {"power": FIGURES["power"]} | FIGURES
     return [
         Drawing(
             f"simstudy.report.runs.figures:{name}",
@@ -247,7 +255,7 @@ def _drawings(run: RunSummary, grid: Grid, main: Grid, folder: Path) -> list[Dra
             folder / name,
             for_print=name in _FOR_PRINT,
         )
-        for name, (title, caption) in FIGURES.items()
+        for name, (title, caption) in figures.items()
     ]
 
 

@@ -38,9 +38,10 @@ Row = dict[str, float]  # one method's measures
 
 def rule(confidence: float) -> str:
     return (
-        f"A bias, a coverage other than {level(confidence)} or a difference between methods is named if it "
-        f"exceeds {MOST_MCSES} Monte Carlo standard errors. A bias is slight if it is under {SMALL_BIAS:g} "
-        f"empirical standard errors. A method with fewer than {LEAST_FITS} usable fits is not judged."
+        f"A bias, a coverage other than {level(confidence)}, an inflated type I error or a difference "
+        f"between methods is named if it exceeds {MOST_MCSES} Monte Carlo standard errors. A bias is slight "
+        f"if it is under {SMALL_BIAS:g} empirical standard errors. A method with fewer than {LEAST_FITS} "
+        "usable fits is not judged."
     )
 
 
@@ -49,7 +50,7 @@ def sentences(
 ) -> list[str]:
     """The finding at the largest size, and what is worse at the others.
 
-    `subject` says what the term is, and `null` is its value of no effect.
+    `subject` says what the term is, and `null` is its value of no effect, or NaN if that is not known.
     """
     t, n = grid.terms.index(term), grid.sizes[-1]
     truth, rows = grid.truth[t], _rows(grid, -1, t)
@@ -61,7 +62,10 @@ def sentences(
             found.append(
                 _lowest_mse(rows, differences[(differences["n"] == n) & (differences["term"] == term)])
             )
-    found.append(_rejection(rows, n, 0.0 if isclose(truth, null, abs_tol=1e-12) else truth - null))
+    effect = 0.0 if isclose(truth, null, abs_tol=1e-12) else truth - null
+    found.append(_rejection(rows, n, effect))
+    if effect == 0:
+        found.append(_inflation(grid, t))
     present = np.compress(~np.isnan(grid["used"][-1, :, t]), grid.methods)
     if unjudged := [label for label in map(method_label, present) if label not in rows]:
         found.append(f"At n = {n} there are too few usable fits to judge {listed(unjudged)}.")
@@ -168,6 +172,21 @@ def _rejection(rows: dict[str, Row], n: int, effect: float) -> str:
     return sentence
 
 
+def _inflation(grid: Grid, t: int) -> str:
+    """The methods without intervals whose type I error is too high. The others' coverage shows it."""
+    sizes = defaultdict(list)
+    for s, n in enumerate(grid.sizes):
+        for label, row in _rows(grid, s, t).items():
+            excess = row["rejection"] - (1 - grid.confidence)
+            if isnan(row["coverage"]) and excess > _coverage_margin(row, grid.confidence):
+                sizes[label].append(n)
+    return f"The type I error is inflated for {_at_sizes(sizes)}." if sizes else ""
+
+
+def _at_sizes(sizes: dict[str, list[int]]) -> str:
+    return listed(f"{label} (n = {', '.join(map(str, own))})" for label, own in sizes.items())
+
+
 def _smaller_sizes(grid: Grid, t: int, at_largest: dict[str, Row]) -> Iterator[str]:
     """The faults that a method shows only below the largest size."""
     faults: tuple[tuple[Callable[[Row], str | None], str, str], ...] = (
@@ -183,9 +202,9 @@ def _smaller_sizes(grid: Grid, t: int, at_largest: dict[str, Row]) -> Iterator[s
         for s, n in enumerate(grid.sizes[:-1]):
             for label, row in _rows(grid, s, t).items():
                 if judge(row) == fault and not (label in at_largest and judge(at_largest[label]) == fault):
-                    sizes[label].append(str(n))
-        if named := [f"{label} (n = {', '.join(own)})" for label, own in sizes.items()]:
-            yield f"{opening} {listed(named)}."
+                    sizes[label].append(n)
+        if sizes:
+            yield f"{opening} {_at_sizes(sizes)}."
 
 
 def _figures(value: float) -> str:

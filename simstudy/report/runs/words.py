@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from simstudy.estimators.catalogue import METHODS
@@ -59,12 +59,9 @@ def proportional_odds(run: RunSummary, shown: Grid | None = None) -> list[str]:
     """Which methods' marginal effects rest on proportional odds; of those `shown`, or else of all."""
     if run.effects.empty:
         return []
-    recorded = run.manifest.settings.get("estimators") or {}
     effects = run.effects[run.effects["term"].isin(shown.terms)] if shown else run.effects
     labels = sorted(effects["method"].unique(), key=method_rank)
-    assuming = [
-        method_label(each) for each in labels if _assumes_proportional_odds(each, recorded.get(each, {}))
-    ]
+    assuming = [method_label(each) for each in labels if _assumes_proportional_odds(run, each)]
     notes = [rest_on_proportional_odds(f"The marginal effects of {listed(assuming)}")] if assuming else []
     with_coefficients = run.summary["method"][run.summary["term"] == "intercept1"]
     if any(map(run.manifest.is_users, set(labels) & set(with_coefficients))):
@@ -86,8 +83,24 @@ def favoured_by_the_design(selection_models: Sequence[str]) -> str:
     )
 
 
-def _assumes_proportional_odds(label: str, record: Mapping[str, Any]) -> bool:
-    name = record.get("method", label)
+def favoured_methods(run: RunSummary) -> list[str]:
+    """That caveat, if the run has such a method and the fitted model is the one that drew the data."""
+    labels = sorted(run.failures["method"].unique(), key=method_rank)
+    favoured = [
+        method_label(each)
+        for each in labels
+        if _assumes_proportional_odds(run, each) and METHODS[_record(run, each)["method"]].is_selection_model
+    ]
+    return [favoured_by_the_design(favoured)] if favoured and not run.manifest.truth_meaning else []
+
+
+def _record(run: RunSummary, label: str) -> dict[str, Any]:
+    return {"method": label, **(run.manifest.settings.get("estimators") or {}).get(label, {})}
+
+
+def _assumes_proportional_odds(run: RunSummary, label: str) -> bool:
+    record = _record(run, label)
+    name = record["method"]
     if record.get("_target_") or name not in METHODS:
         return False
     # A stored run may hold the first version of mi_ordinal, whose effects did.
