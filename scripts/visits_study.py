@@ -1,14 +1,15 @@
 """Measure `mi_ordinal` by simulation: the tables of docs/imputation.md, and results/visits.
 
-python scripts/visits_study.py [--reps 2000] [--seed 2027] [--only PART] [--out results/visits]
+python scripts/visits_study.py [--reps 1000] [--seed 2027] [--only PART] [--out results/visits]
 
-The part on real trials reads them from the folder that SIMSTUDY_TRIAL_DATA names.
+The parts on real data read them from the folder that SIMSTUDY_TRIAL_DATA names.
 """
 
 from __future__ import annotations
 
 import argparse
 import os
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
@@ -38,6 +39,7 @@ class Design(NamedTuple):
     n: int = 300
     estimator: dict[str, Any] | None = None  # in place of mi_ordinal at its defaults
     null: dict[str, Any] | None = None  # further changes, which take the treatment's effect away
+    treatment: str = "drug"
 
 
 def trial_with_events(
@@ -192,7 +194,7 @@ def resampled(n: int, rng: np.random.Generator, trial: str) -> pd.DataFrame:
     return subjects.take(rng.integers(len(subjects), size=n))
 
 
-def real_trials() -> Iterator[Design]:
+def real_visits() -> Iterator[Design]:
     """Each at its own size. 30% leave, more often on the drug and after a bad visit."""
     for name, trial, n, covariates in [
         ("schizophrenia", "schizophrenia", 437, []),
@@ -215,8 +217,28 @@ def real_trials() -> Iterator[Design]:
         yield Design(name, scenario, {}, n)
 
 
-PARTS = {"strategies": strategies, "at_random": at_random, "real_trials": real_trials}
-TERMS = {"drug": "log odds ratio", "risk_difference": "risk difference"}
+def real_outcomes() -> Iterator[Design]:
+    """One visit, where the odds are not proportional. A quarter are missing, more of them in one arm."""
+    for name, file, response, treatment, covariates, responder in [
+        ("MR CLEAN", "mrclean.csv", "mRS", "group", [], [6]),
+        ("IST", "ist.csv", "OCCODE", "RXASP", ["AGE", "SEX"], [1]),
+        ("schizophrenia", "schizophrenia_week6.csv", "severity", "drug", ["baseline"], [1, 2]),
+    ]:
+        scenario = {
+            "name": Path(file).stem,
+            "covariates_from": str(Path(os.environ["SIMSTUDY_TRIAL_DATA"], file)),
+            "outcome": {"column": response},
+            "treatment": treatment,
+            "responder": responder,
+            "missingness": {"slopes": {treatment: {"Y": 1} if treatment == "RXASP" else 1}},
+            "missing_rate": 0.25,
+            "fitted": {"outcome": [treatment, *covariates], "missingness": [treatment]},
+        }
+        yield Design(name, scenario, {}, 900, treatment=treatment)
+
+
+PARTS = {part.__name__: part for part in (strategies, at_random, real_visits, real_outcomes)}
+EFFECTS = ("log odds ratio", "risk difference")
 
 
 def measure(design: Design, reps: int, seed: int) -> pd.DataFrame:
@@ -237,10 +259,14 @@ def measure(design: Design, reps: int, seed: int) -> pd.DataFrame:
         return pd.concat([results.summary, results.effects_summary]).set_index(["method", "term"])
 
     found = simulated(design.changes, ["whole", "cc", "ours"])
-    ours = found.loc["ours"].loc[list(TERMS)]
+    terms = found.loc["ours"].index
+    treatment = next(term for term in terms if term.startswith(design.treatment))
+    ours = found.loc["ours"].loc[
+        [treatment, next(term for term in terms if term.startswith("risk_difference"))]
+    ]
     table = ours[["truth", "reps", "missing_rate", "bias", "bias_mcse", "coverage", "coverage_mcse"]].assign(
-        se_ratio=1 + ours.rel_se_error / 100,
-        se_ratio_mcse=ours.rel_se_error_mcse / 100,
+        se_ratio=1 + ours.rel_se_error,
+        se_ratio_mcse=ours.rel_se_error_mcse,
         failed=1 - ours.used / ours.reps,
         whole_bias=found.bias["whole"],
         cc_bias=found.bias["cc"],
@@ -249,7 +275,7 @@ def measure(design: Design, reps: int, seed: int) -> pd.DataFrame:
     if design.null:
         null = simulated({**design.changes, **design.null}, ["ours"]).loc["ours"]
         table = table.assign(type_1=null.rejection, type_1_mcse=null.rejection_mcse)
-    return table.reset_index().assign(design=design.name, n=design.n)
+    return table.assign(effect=EFFECTS, design=design.name, n=design.n, seed=seed)
 
 
 def markdown(rows: pd.DataFrame) -> str:
@@ -281,25 +307,31 @@ def markdown(rows: pd.DataFrame) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=2000, help="a quarter as many at n = 3,000")
+    parser.add_argument("--reps", type=int, default=1000, help="a quarter as many at n = 3,000")
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--only", choices=PARTS, action="append")
     parser.add_argument("--out", type=Path, default=Path("results/visits"))
     given = parser.parse_args()
     parts = given.only or list(PARTS)
-    if "real_trials" in parts and "SIMSTUDY_TRIAL_DATA" not in os.environ:
+    if any(part.startswith("real") for part in parts) and "SIMSTUDY_TRIAL_DATA" not in os.environ:
         parser.error("set SIMSTUDY_TRIAL_DATA to the folder of the trials, or choose other parts with --only")
 
-    measured = [measure(d, given.reps, given.seed).assign(part=part) for part in parts for d in PARTS[part]()]
-    table = pd.concat(measured).set_index(["part", "design", "n", "term"]).reset_index()
+    measured = []
+    for part in parts:
+        for position, design in enumerate(PARTS[part]()):
+            # With one seed for all, the rows would share their Monte Carlo errors.
+            seed = given.seed + 100 * list(PARTS).index(part) + position
+            measured.append(measure(design, given.reps, seed).assign(part=part))
+            print(f"Measured {part}: {design.name}", file=sys.stderr)
+    table = pd.concat(measured).set_index(["part", "design", "n", "effect"]).reset_index()
     table = table.reindex(columns=table.columns.union(["type_1", "type_1_mcse"], sort=False))
     text = (
         f"# `mi_ordinal` with visits\n\nFrom `scripts/visits_study.py`, with {given.reps:,} replicates (a "
         "quarter as many at n = 3,000) and 5 imputations. Monte Carlo standard errors are in brackets. "
         "SE ÷ SD is Rubin's standard error over the estimates' standard deviation.\n"
     )
-    for (part, term), rows in table.groupby(["part", "term"], sort=False):
-        heading = f"{part}: {TERMS[str(term)]}".replace("_", " ").capitalize()
+    for (part, effect), rows in table.groupby(["part", "effect"], sort=False):
+        heading = f"{part}: {effect}".replace("_", " ").capitalize()
         text += f"\n## {heading}\n\n{markdown(rows)}\n"
     given.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(given.out / "table.csv", index=False, float_format="%.5g")
