@@ -181,13 +181,13 @@ def _describe(options: Options, wording: Wording) -> list[str]:
         "jump_to_reference": "imputes those who left{} as if they had then lost the treatment's effect.",
     }
     for reason, chosen in strategy.items() if isinstance(strategy, Mapping) else [(None, strategy)]:
-        why = "" if reason is None else f" with the reason {reason}"
+        why = "" if reason is None else f' with the reason "{reason}"'
         if chosen == "worst":
             sentences.append(f"sets {response} to {worst} for those who left{why}.")
         elif chosen in phrases:
             sentences.append(phrases[chosen].format(why))
     shifts = [f"{shift:g} in the arm {arm}" for arm, shift in options["delta"].items()]
-    shifts += [f"{shift:g} for the reason {reason}" for reason, shift in options["delta_by_reason"].items()]
+    shifts += [f'{shift:g} for the reason "{reason}"' for reason, shift in options["delta_by_reason"].items()]
     if shifts:
         sentences.append(
             f"adds to the log odds of a higher {response}, after a subject has left: {', '.join(shifts)}."
@@ -216,9 +216,17 @@ def _completed(
     """As `imputed_responses`, with the worst level filled in."""
     handling = _handling(samples, options)
     completed, status = imputed_responses(samples, streams, options["imputations"], handling, shifts)
-    worst = samples.levels - 1 if options["worst"] == "highest" else 0
-    np.copyto(completed, worst, where=(handling.strategy == WORST)[:, None])
+    np.copyto(completed, _worst_level(samples.levels, options), where=(handling.strategy == WORST)[:, None])
     return completed, status
+
+
+def _worst_level(levels: int, options: Options) -> int:
+    return levels - 1 if options["worst"] == "highest" else 0
+
+
+def set_levels(sample: Sample, options: Options) -> Ints:
+    is_worst = _handling(checked(sample), options).strategy[0] == WORST
+    return np.where(is_worst, _worst_level(sample.levels, options), MISSING)
 
 
 def fit(samples: CheckedSamples, streams: Streams, **options: Any) -> Fits:
@@ -294,6 +302,7 @@ METHOD = Method(
     options_for=_options_for,
     with_worst=with_worst,
     event_handling=event_handling,
+    set_levels=set_levels,
     describe_options=_describe,
     delta_map=delta_map,
     has_delta_map=lambda options: options["strategy"] != "worst",

@@ -121,6 +121,10 @@ def test_a_response_after_the_event_is_kept_unless_the_strategy_is_worst():
     for strategy, worst, expected in [("jump_to_reference", None, sample), ("worst", "highest", replaced)]:
         found = fit("mi_ordinal", sample, None, strategy={"a": strategy}, worst=worst)
         np.testing.assert_allclose(found.estimate, fit("cc", expected).estimate, atol=1e-6)
+        levels = METHOD.set_levels(
+            sample, METHOD.checked_options({"strategy": {"a": strategy}, "worst": worst})
+        )
+        np.testing.assert_array_equal(np.where(levels == MISSING, sample.y, levels), expected.y)
 
 
 def test_a_later_visit_follows_the_response_that_was_observed_after_the_event():
