@@ -49,6 +49,25 @@ def test_one_screen_has_the_finding_and_then_the_treatments_table(
     assert re.search(r"CC .*" + r" \(\S+\) +".join(numbers), text)
 
 
+def test_many_arms_and_sites_fit_one_screen_and_a_fault_in_any_arm_is_named(synthetic, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    truth = dict.fromkeys([f"arm[{dose}]" for dose in range(1, 9)], 1.0)
+    frame = synthetic.replicates(truth, [200], ["whole", "cc", "mi"], reps=50)
+    frame.loc[(frame["method"] == "whole") & (frame["term"] == "arm[8]"), ["lower", "upper"]] += 1
+    folder = synthetic.write_run(tmp_path, frame, truth, treatment="arm[1]")
+    text = build.report(results.compute(folder), folder).text
+    assert len(text.splitlines()) <= 40 and "of the 8 main terms" in words(text)
+    assert "the coverage of arm[8] is too low for Whole." in words(text)
+
+
+def test_the_finding_names_a_marginal_effect_that_fails_where_the_odds_ratio_holds(tmp_path):
+    settings = {"n": 600, "reps": 20, "effects": True, "figures": False, "jobs": 1, "out": tmp_path}
+    simstudy.simulate("spread", methods=["whole"], **settings)
+    text = words(build.report(results.compute(tmp_path), tmp_path).text)
+    assert "consistent with 95% for Whole" in text
+    assert "the coverage of risk_difference[treated] is too low for Whole." in text
+
+
 def test_paired_differences_are_shown_once_with_their_paired_errors(synthetic, tmp_path):
     frame = synthetic.replicates(sizes=[250], methods=["cc", "em"])
     text = build.prepare(synthetic.write_run(tmp_path, frame)).document.text(full=True, width=140)

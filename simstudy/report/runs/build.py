@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from pathlib import Path
 
@@ -18,11 +19,10 @@ from simstudy.report.methods import method_label
 from simstudy.report.runs import finding, results, tables, words
 from simstudy.report.runs.grid import REFERENCE, Grid, partial_notes, records
 from simstudy.report.runs.results import RunSummary
-from simstudy.report.runs.screen import screen
+from simstudy.report.runs.screen import MOST_FINDINGS, every_term, narrowed, screen
 from simstudy.report.tabular import Table
 
 MOST_PANELS = 24
-MOST_FINDINGS = 3
 MOST_OPEN_ROWS = 40  # the page folds a longer table of differences
 # Beyond this kurtosis the normal-theory MCSE of a standard deviation is under two thirds of the true one.
 HEAVY_TAILS = 5.5
@@ -94,8 +94,7 @@ def report(run: RunSummary, folder: Path) -> Report:
     run = _as_given(run)
     manifest, grid = run.manifest, _grid(run)
     main = _main(run, grid)
-    opening: list[Part] = [Text(note, "warning") for note in partial_notes([manifest.partial])]
-    found = [Text(text, "finding") for text in _finding(run, main)]
+    found = _finding(run, main)
     facts = [words.left_out(run.failures), words.extent(run), *manifest.truth_meaning]
     fits = tables.fits(run.failures, timed=True)
     models = [Text(text, "item") for text in manifest.fitted_models]
@@ -105,7 +104,7 @@ def report(run: RunSummary, folder: Path) -> Report:
     shown = int(bool(pairs) and len(pairs[0].rows) <= MOST_OPEN_ROWS)
 
     sections = [
-        Section("Finding", [*opening, *found, *map(Text, facts), *favoured, rule]),
+        Section("Finding", [*found, *map(Text, facts), *favoured, rule]),
         Section("Performance", list(_performance(run, grid, main))),
         Section("Methods compared in pairs", [*pairs[:shown], *map(Detail, pairs[shown:])]),
         Section("Marginal effects", _effects(run, across=True)),
@@ -125,10 +124,11 @@ def report(run: RunSummary, folder: Path) -> Report:
         Section("The measures", words.definitions(run.confidence), folded=True),
         Section("", [Text(words.versions(run), "note")]),
     ]
-    ending = [*(Text(text, "item") for text in facts), *models]
-    every_term = tables.by_method(grid, ("mean", *tables.ROW_MEASURES), words.heading(run))
-    full = [*opening, *found, every_term, *_effects(run), *pairs[:1], *tables.arms(manifest), fits, *ending]
-    brief = screen(run, main, [*opening, *found], ending)
+    items = [Text(text, "item") for text in facts]
+    compared = [narrowed(table, ["Pairs"]) for table in pairs[:1]]
+    printed = [every_term(run, grid), *_effects(run), *compared, *tables.arms(manifest), fits]
+    full: list[Part] = [*found, *printed, *items, *models]
+    brief = screen(run, main, partial(_finding, run, main), items, models)
     kind = "PARTIAL run" if manifest.partial else "Run"
     document = Document(words.heading(run), sections, appendix, kind, brief, full)
     return Report(document, folder / "report.html")
@@ -173,19 +173,25 @@ def _main(run: RunSummary, grid: Grid) -> Grid:
     return grid.only(chosen)
 
 
-def _finding(run: RunSummary, main: Grid) -> list[str]:
-    """A paragraph for each of the main terms."""
+def _finding(run: RunSummary, main: Grid, most: int = MOST_FINDINGS) -> list[Text]:
+    """A paragraph for each of the first main terms, and the faults that only other effects show."""
     manifest, found = run.manifest, []
-    for term, truth in zip(main.terms[:MOST_FINDINGS], main.truth, strict=False):
+    for term, truth in zip(main.terms[:most], main.truth, strict=False):
         is_treatment = manifest.treatment and term in (*manifest.main_terms, *manifest.effects_truth)
         subject = "The treatment effect" if is_treatment else "The term"
         # A user's own quantity may be no effect at all, and then its rate of rejecting 0 is no power.
         null = np.nan if term in manifest.own_terms and truth else manifest.effects_null.get(term, 0.0)
         sentences = finding.sentences(main, term, subject, null, run.differences)
         found.append(" ".join(sentences))
-    if len(main.terms) > MOST_FINDINGS:
-        found.append(f"The tables also have {tables.listed(main.terms[MOST_FINDINGS:][:10])}.")
-    return found
+    others = [main.only(main.terms[most:])]
+    effects = run.effects[~run.effects["term"].isin(main.terms)]
+    if len(effects):
+        others.append(Grid.of(effects, run.confidence))
+    closing = [f"The tables also have {tables.listed(rest[:10])}."] if (rest := main.terms[most:]) else []
+    closing += finding.further_faults(main.only(main.terms[:most]), others)
+    found += [" ".join(closing)] if closing else []
+    warnings = [Text(note, "warning") for note in partial_notes([manifest.partial])]
+    return [*warnings, *(Text(text, "finding") for text in found)]
 
 
 def _by_method(run: RunSummary, main: Grid, title: str) -> Table:

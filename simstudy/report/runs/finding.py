@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from math import isclose, isfinite, isnan, sqrt
 from typing import TYPE_CHECKING
@@ -71,6 +71,27 @@ def sentences(
         found.append(f"At n = {n} there are too few usable fits to judge {listed(unjudged)}.")
     found += _smaller_sizes(grid, t, rows)
     return [sentence for sentence in found if sentence]
+
+
+def further_faults(told: Grid, others: Sequence[Grid]) -> list[str]:
+    """The other terms whose coverage is too low at the largest size, for some method not yet faulted for that.
+
+    Where the odds are not proportional, a risk difference can be far off while the odds ratio is sound.
+    """
+    known = {label for t in range(len(told.terms)) for label in _covering_too_little(told, t)}
+    terms = defaultdict(list)
+    for grid in others:
+        for t, term in enumerate(grid.terms):
+            labels = _covering_too_little(grid, t)
+            if set(labels) - known:
+                terms[listed(labels)].append(term)
+    clauses = [f"of {listed(own)} is too low for {labels}" for labels, own in terms.items()]
+    return [f"At n = {told.sizes[-1]}, the coverage {'; that '.join(clauses)}."] if clauses else []
+
+
+def _covering_too_little(grid: Grid, t: int) -> list[str]:
+    rows = _rows(grid, -1, t)
+    return [label for label, row in rows.items() if coverage_verdict(row, grid.confidence) == TOO_LOW]
 
 
 def _rows(grid: Grid, s: int, t: int) -> dict[str, Row]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,47 +16,71 @@ from simstudy.report.tabular import Table
 from simstudy.simulation.measures import LABELS
 
 MOST_LINES = 40  # a command adds up to five lines of its own
+MOST_FINDINGS = 3
 
 
-def screen(run: RunSummary, main: Grid, opening: Sequence[Part], ending: Sequence[Text]) -> list[Part]:
-    """The first layout that fits, and at least the table at the largest size."""
+def screen(
+    run: RunSummary, main: Grid, found: Callable[[int], list[Text]], facts: list[Text], models: list[Text]
+) -> list[Part]:
+    """The first layout that fits. `found` gives the finding, with a paragraph for so many terms."""
     width = terminal.terminal_width()
     others = run.effects[~run.effects["term"].isin(main.terms)]
     rest = "--full prints every term" + (" and the marginal effects" if len(others) else "")
-    closing = [
-        *ending,
-        Text(f"{rest}. summary.csv and differences.csv hold the rest.", "item"),
-    ]
+    closing = Text(f"{rest}. summary.csv and differences.csv hold the rest.", "item")
 
-    def layout(sizes: list[int], *further: Table) -> list[Part]:
-        table = tables.by_method(main.at(sizes), tables.ROW_MEASURES, words.heading(run))
-        notes = [*table.notes, *words.proportional_odds(run, main)]
-        if len(sizes) < len(main.sizes):
-            notes.append(f"This shows {len(sizes)} of the {len(main.sizes)} sizes.")
+    def noted(shown: Grid) -> Table:
+        table = _main_table(run, shown)
+        notes = [*table.notes, *words.proportional_odds(run, shown)]
+        if len(shown.sizes) < len(main.sizes):
+            notes.append(f"This shows {len(shown.sizes)} of the {len(main.sizes)} sizes.")
+        if len(shown.terms) < len(main.terms):
+            notes.append(f"It has {len(shown.terms)} of the {len(main.terms)} main terms.")
         # The notes stand in one paragraph, which takes fewer lines.
-        table = replace(_narrowed(table, main, width), notes=[" ".join(notes)])
-        return [*opening, table, *further, *closing]
+        return replace(table, notes=[" ".join(notes)])
 
     def layouts() -> Iterator[list[Part]]:
+        """From the fullest to the shortest."""
+        opening, ending = found(MOST_FINDINGS), [*facts, *models, closing]
         if len(others):
             for rows in (others, others[others["n"] == others["n"].max()]):
                 (effects,) = tables.effects(rows, run.confidence, across=False)
-                yield layout(main.sizes, replace(effects, notes=effects.notes + words.proportional_odds(run)))
+                effects = replace(effects, notes=effects.notes + words.proportional_odds(run))
+                yield [*opening, noted(main), effects, *ending]
         for count in range(min(len(main.sizes), MOST_LINES // len(main.methods)), 1, -1):
-            yield layout(evenly(main.sizes, count))
+            yield [*opening, noted(main.at(evenly(main.sizes, count))), *ending]
+        largest = main.at(main.sizes[-1:])
+        yield [*opening, noted(largest), *ending]
+        for count in range(min(len(main.terms), MOST_LINES), 0, -1):
+            shown = noted(largest.only(main.terms[:count]))
+            for paragraphs in range(min(count, MOST_FINDINGS), 0, -1):
+                yield [*found(paragraphs), shown, *facts, closing]
 
-    fitting = (parts for parts in layouts() if as_text(parts, width).count("\n") < MOST_LINES)
-    return next(fitting, None) or layout(main.sizes[-1:])
-
-
-def _narrowed(table: Table, main: Grid, width: int) -> Table:
-    """Without as many of the columns that the text repeats as would cut the table in two."""
-    only_tests = (np.isnan(main["mean"]) & ~np.isnan(main["rejection"])).any()
-    repeated = ["Truth", *["Term"] * (len(main.terms) == 1), "Used" if only_tests else LABELS["rejection"]]
-    for label in repeated:
-        if terminal.fits(table, width):
+    for parts in layouts():
+        if as_text(parts, width).count("\n") < MOST_LINES:
             break
-        table = table.keeping([c for c, column in enumerate(table.columns) if column.label != label])
-        if label == "Term":
-            table = replace(table, title=f"{table.title}. Performance for {main.terms[0]}", stubs=2)
+    return parts
+
+
+def every_term(run: RunSummary, grid: Grid) -> Table:
+    """The table that --full prints."""
+    table = tables.by_method(grid, ("mean", *tables.ROW_MEASURES), words.heading(run))
+    return narrowed(table, ["Used", LABELS["mean"], "Truth"])
+
+
+def narrowed(table: Table, spared: Sequence[str]) -> Table:
+    """Without as many of these columns as would cut the table in two. The first of them goes first."""
+    for label in spared:
+        if terminal.fits(table, terminal.terminal_width()):
+            break
+        kept = [c for c, column in enumerate(table.columns) if column.label != label]
+        table = replace(table.keeping(kept), stubs=sum(c < table.stubs for c in kept))
     return table
+
+
+def _main_table(run: RunSummary, shown: Grid) -> Table:
+    """A narrow terminal loses the columns that the finding repeats."""
+    only_tests = (np.isnan(shown["mean"]) & ~np.isnan(shown["rejection"])).any()
+    spared = ["Truth", *["Term"] * (len(shown.terms) == 1), "Used" if only_tests else LABELS["rejection"]]
+    table = narrowed(tables.by_method(shown, tables.ROW_MEASURES, words.heading(run)), spared)
+    has_term = any(column.label == "Term" for column in table.columns)
+    return table if has_term else replace(table, title=f"{table.title}. Performance for {shown.terms[0]}")
