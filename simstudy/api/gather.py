@@ -5,7 +5,6 @@ pandas and the reports are imported late, because the pool's processes start bef
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -75,10 +74,12 @@ def cell(store: Store, began: float, cpus: int) -> Cell:
 
 def warn_once(cells: Mapping[Path, Cell]) -> None:
     """Issue one of each kind of the cells' warnings. Those of a kind differ only in their numbers."""
+    from simstudy.report.study.words import without_numbers
+
     kinds: dict[str, dict[Path, Warning]] = defaultdict(dict)
     for folder, each in cells.items():
         for warning in each.warnings:
-            kind = re.sub(r"-?\d[\d.,]*", "#", str(warning).replace(str(folder), ""))
+            kind = without_numbers(str(warning).replace(str(folder), ""))
             kinds[kind].setdefault(folder, warning)
     for found in kinds.values():
         folder, first = next(iter(found.items()))

@@ -13,7 +13,7 @@ from simstudy.design.library import available
 from simstudy.design.yaml_file import parse_yaml
 from simstudy.errors import SettingsError
 
-MAX_CELLS = 1000
+MAX_RUNS = 1000
 _TEXT = re.compile(
     r"out|slurm\.(partition|account|time|memory|options)"
     r"|scenario(\.(name|title|response|treatment|responder|covariates_from(\.file)?))?"
@@ -45,12 +45,12 @@ def expand(arguments: Sequence[str], multirun: bool | None) -> list[Sequence[Ove
 
 
 def combinations(alternatives: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
-    """The cells of a sweep, with the last setting changing fastest."""
-    cells = list(itertools.islice(itertools.product(*alternatives), MAX_CELLS + 1))
-    if not 1 <= len(cells) <= MAX_CELLS:
-        advice = " Give it fewer values, and list the sample sizes, as in n=[100,200]." if cells else ""
-        raise SettingsError(f"A sweep must have from 1 to {MAX_CELLS:,} runs, one for each cell.{advice}")
-    return cells
+    """The runs of a sweep, with the last setting changing fastest."""
+    runs = list(itertools.islice(itertools.product(*alternatives), MAX_RUNS + 1))
+    if not 1 <= len(runs) <= MAX_RUNS:
+        advice = " Give it fewer values, and list the sample sizes, as in n=[100,200]." if runs else ""
+        raise SettingsError(f"A sweep must have from 1 to {MAX_RUNS:,} runs.{advice}")
+    return runs
 
 
 def _alternatives(argument: str, multirun: bool | None) -> list[Override]:
@@ -97,7 +97,7 @@ def _texts(key: str, text: str, multirun: bool) -> tuple[list[Any], bool]:
 
 
 def _by_hydra(text: str) -> tuple[list[Any], bool] | None:
-    return hydra_api.parse_values(text, MAX_CELLS + 1)
+    return hydra_api.parse_values(text, MAX_RUNS + 1)
 
 
 def _several_values(argument: str, values: Sequence[Any], has_multirun: bool) -> SettingsError:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.config.composition import Composed, scenario_chooser
-from simstudy.config.overrides import MAX_CELLS, combinations
+from simstudy.config.overrides import MAX_RUNS, combinations
 from simstudy.config.settings import defaults
 from simstudy.design import checks
 from simstudy.design.changes import KEYS
@@ -24,6 +24,7 @@ from simstudy.engine.store import Store
 from simstudy.errors import SettingsError
 from simstudy.files import digest
 
+MAX_CELLS = 5000  # each size of each run is a cell
 # A run's folder accepts a change of these, because the data sets stay the same.
 _LABELS = re.compile(r"scenario(\.(response|levels|responder|treatment|truth\..*))?")
 
@@ -88,17 +89,24 @@ def as_study(composed: Sequence[Composed], runs: Sequence[Settings], folder: Pat
     names = [found.get(position, name) for position, name in enumerate(names)]
 
     everything = tuple(dict.fromkeys([*standing.runs, *names]))
-    if len(everything) > max(MAX_CELLS, len(standing.runs)):
-        raise SettingsError(
-            f"{folder} would hold {len(everything):,} cells, and the limit for a study is {MAX_CELLS:,}. "
-            "Choose another `out`."
-        )
+    sizes = {(name, n) for name, cell in stored.items() for n in cell.extent["n"]}
+    asked = {(name, n) for name, cell in zip(names, cells, strict=True) for n in cell.extent["n"]}
+    if not asked <= sizes:  # a folder that is past the limits can still be resumed
+        _check_size(len(everything), len(sizes | asked))
     recorded = dict(standing.changes)
     for name, own in zip(names, changes, strict=True):
         recorded[name] = {**recorded.get(name, {}), **own}
     group = Group(SWEEP, folder, everything, frozenset(everything) - set(names), recorded)
     placed = [replace(run, out=group.folder_of(name)) for run, name in zip(runs, names, strict=True)]
     return Invocation(placed, [group])
+
+
+def _check_size(runs: int, cells: int) -> None:
+    if runs > MAX_RUNS or cells > MAX_CELLS:
+        raise SettingsError(
+            f"The study would have {cells:,} cells in {runs:,} runs, and the limits are {MAX_CELLS:,} cells "
+            f"and {MAX_RUNS:,} runs. Give it fewer values or sizes, or divide it between several `out`."
+        )
 
 
 def python_sweep(
@@ -134,7 +142,7 @@ def _levels(key: Any, given: Any) -> list[Any]:
         raise SettingsError(f"{key} cannot be swept, because it changes no result.")
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         raise SettingsError(f"sweep needs a list of values for {key}, not {checks.brief(given)}.")
-    levels = [each.tolist() if hasattr(each, "tolist") else each for each in islice(given, MAX_CELLS + 1)]
+    levels = [each.tolist() if hasattr(each, "tolist") else each for each in islice(given, MAX_RUNS + 1)]
     if not levels:
         raise SettingsError(f"sweep gives no value for {key}.")
     return [list(each) if isinstance(each, tuple | range) else each for each in levels]
@@ -156,6 +164,7 @@ def _in_name(value: Any) -> Any:
 
 def in_own_folders(composed: Sequence[Composed], runs: Sequence[Settings]) -> Invocation:
     """For a sweep without one `out`. Each run keeps its own folder, and the study gets one beside them."""
+    _check_size(len(runs), sum(len(run.request.sizes) for run in runs))
     if len({run.out for run in runs}) < len(runs):
         names = folder_names([each.swept for each in composed])
         runs = [replace(run, out=Path(f"{run.out}-{name}")) for run, name in zip(runs, names, strict=True)]

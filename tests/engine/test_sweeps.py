@@ -149,8 +149,10 @@ def test_the_limit_counts_the_cells_that_the_folder_holds(sweep, monkeypatch, sn
     sweep("seed=1,2")
     monkeypatch.setattr("simstudy.config.sweeps.MAX_CELLS", 3)
     before = snapshot()
-    with pytest.raises(SettingsError, match="would hold 4 cells"):
+    with pytest.raises(SettingsError, match="4 cells in 4 runs"):
         sweep("seed=2,3,4")
+    with pytest.raises(SettingsError, match="4 cells in 2 runs"):
+        sweep("seed=1,2 n=90")
     assert snapshot() == before
 
 

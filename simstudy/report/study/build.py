@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -27,6 +26,7 @@ from simstudy.report.study.runs import Run, Study, read_run, read_study
 from simstudy.report.study.verdicts import MEASURES, judge
 from simstudy.report.tabular import Table
 
+MOST_NOTES = 10
 _VERDICTS = "verdicts.csv"
 _FILES = [*results.FILES.values(), _VERDICTS, "table.md", "table.tex", "report.html", "runs.png", "runs.pdf"]
 _FIGURES = {
@@ -165,19 +165,18 @@ class _Content:
         return Document(self.title, sections, appendix, "Study", brief, full)
 
     def _shared_notes(self) -> list[str]:
-        """What the truth means, and the notes that are not about a solved value, the commonest first."""
-        runs = defaultdict(list)
+        """What the truth means, and the notes that are not about a solved value."""
         unused = ["missing_rate=", "target_mcse="]
         if self.study.frames["effects"].empty:
             unused.append("The true marginal effects")
-        for label, run in zip(self.study.labels, self.study.runs, strict=True):
-            for note in (*run.manifest.truth_meaning, *self.notes.get(run.folder, ())):
-                if not note.startswith(tuple(unused)):
-                    runs[note].append(label)
-        return [
-            note if len(labels) == len(self.study.runs) else f"{listing(labels, 2)}: {note}"
-            for note, labels in sorted(runs.items(), key=lambda item: -len(item[1]))[:10]
+        by_run = [
+            [note for note in self._notes_of(run) if not note.startswith(tuple(unused))]
+            for run in self.study.runs
         ]
+        return words.merged_notes(self.cells, by_run)[:MOST_NOTES]
+
+    def _notes_of(self, run: Run) -> list[str]:
+        return [*run.manifest.truth_meaning, *self.notes.get(run.folder, ())]
 
     def _runs(self, out: Path | None) -> list[Part]:
         parts: list[Part] = []

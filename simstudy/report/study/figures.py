@@ -25,7 +25,7 @@ MOST_DASHED = 40  # cells; with more, a step is shorter than a dash
 MOST_ROWS = 24
 # From the palettes of Okabe and Ito, and of Tol.
 _DISTINCT = ("#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#882255", "#332288", "#999999", "#D55E00")
-_CLOSE = 0.3  # as a distance between colours whose red, green and blue run from 0 to 1
+_CLOSE = 0.6  # as a distance between colours whose red, green and blue run from 0 to 1
 _Z = normal_quantile(CONFIDENCE)
 
 

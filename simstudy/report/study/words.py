@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import islice, product
 from math import prod, sqrt
@@ -56,6 +58,25 @@ def gaps(cells: Cells, most: int = 3) -> list[str]:
     return [
         f"There are no results for {counted(count, 'combination')} of the factors: {'; '.join(named)}{more}."
     ]
+
+
+def merged_notes(cells: Cells, by_run: Sequence[Sequence[str]]) -> list[str]:
+    """The commonest of each kind of the runs' notes, with the cells for which it holds."""
+    kinds: dict[str, dict[str, Bools]] = defaultdict(lambda: defaultdict(lambda: np.zeros(len(cells), bool)))
+    for row in cells.rows:
+        for note in by_run[row["position"]]:
+            kinds[without_numbers(note)][note][row["cell"]] = True
+    notes = []
+    for found in sorted(kinds.values(), key=lambda found: -sum(map(np.sum, found.values()))):
+        note, chosen = max(found.items(), key=lambda item: item[1].sum())
+        scope = "" if chosen.all() else f"In {_where(cells, chosen, np.ones_like(chosen))}: "
+        notes.append(f"{scope}{note}{' Other cells have other numbers.' if len(found) > 1 else ''}")
+    return notes
+
+
+def without_numbers(text: str) -> str:
+    """Two notes or warnings are of one kind if this makes them equal."""
+    return re.sub(r"-?\d[\d.,]*", "#", text)
 
 
 def finding(cells: Cells, verdicts: Verdicts, influences: Sequence[Influence]) -> list[str]:
