@@ -16,8 +16,8 @@ from simstudy.api import gather
 from simstudy.api.finish import gather_cells, report_pool
 from simstudy.api.results import Results, StudyResults
 from simstudy.api.session import outputs_of
-from simstudy.config.settings import parse_settings
-from simstudy.config.sweeps import as_study, python_sweep
+from simstudy.config.settings import given_sizes
+from simstudy.config.sweeps import as_study, parse_all, python_sweep
 from simstudy.design.describe import describe
 from simstudy.engine import groups, runner
 from simstudy.engine.invocation import Invocation, admit
@@ -131,10 +131,10 @@ def simulate(
     given |= {"confidence": confidence, "figures": figures}
     values = {key: value for key, value in given.items() if value is not None}
     if isinstance(n, Iterator):  # each cell reads it
-        values["n"] = list(n)
+        values["n"] = list(given_sizes(n))
     folders = [] if config_dir is None else [Path(config_dir)]
     composed = python_sweep(scenario, changes or {}, values, {} if sweep is None else sweep, folders)
-    runs = [parse_settings(each.values, each.chosen) for each in composed]
+    runs = parse_all(composed)
 
     home = Store(Path(tempfile.mkdtemp(prefix="simstudy-")) if out is None else runs[0].out)
     if out is None:  # the results keep the store, and with it the folder, alive

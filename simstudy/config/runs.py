@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from simstudy.config.composition import compose, compose_one
 from simstudy.config.settings import choose_scenario, parse_out, parse_settings
-from simstudy.config.sweeps import as_study, in_own_folders
+from simstudy.config.sweeps import as_study, in_own_folders, parse_all
 from simstudy.design import checks
 from simstudy.engine.groups import PAPER, Group, read_group
 from simstudy.engine.invocation import Invocation
@@ -15,7 +15,7 @@ from simstudy.reproduction.paper import METHODS
 
 def parse_runs(arguments: Namespace) -> Invocation:
     composed = compose("config", arguments)
-    runs = [parse_settings(each.values, each.chosen) for each in composed]
+    runs = parse_all(composed)
     if len({(run.shard, run.request.shards) for run in runs}) > 1:
         raise SettingsError("shard and shards cannot be swept. Without them, one command does all the work.")
     has_out = composed[0].values["out"] is not None

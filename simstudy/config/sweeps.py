@@ -1,4 +1,4 @@
-"""Giving each cell of a sweep its folder: the one that holds it already, or else a new one."""
+"""Giving each run of a sweep its folder: the one that holds it already, or else a new one."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
 from simstudy.config.composition import Composed, scenario_chooser
 from simstudy.config.overrides import MAX_RUNS, combinations
-from simstudy.config.settings import defaults
+from simstudy.config.settings import defaults, parse_settings
 from simstudy.design import checks
 from simstudy.design.changes import KEYS
 from simstudy.engine import factors, records
@@ -58,6 +60,15 @@ class _Cell:
         shared = tuple(f"estimators.{name}." for name in self.extent["methods"] & other.extent["methods"])
         keys = [key for key in {*self.values, *other.values} if key.startswith(shared)]
         return all(self.values.get(k) == other.values.get(k) for k in keys if not factors.is_fingerprint(k))
+
+
+def parse_all(composed: Sequence[Composed]) -> list[Settings]:
+    """The runs' checked settings. A generator's population takes seconds, so its runs are taken together."""
+    order = sorted(range(len(composed)), key=lambda run: repr(composed[run].chosen.keys.get("generator")))
+    layout = "Finding the true values {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+    with tqdm(order, bar_format=layout, disable=len(order) == 1 or None, leave=False, delay=2) as positions:
+        parsed = {run: parse_settings(composed[run].values, composed[run].chosen) for run in positions}
+    return [parsed[run] for run in range(len(composed))]
 
 
 def as_study(composed: Sequence[Composed], runs: Sequence[Settings], folder: Path) -> Invocation:

@@ -1,3 +1,4 @@
+import re
 from itertools import product
 from pathlib import Path
 from pkgutil import resolve_name
@@ -14,7 +15,7 @@ from statsmodels.stats.multitest import multipletests
 from simstudy import SettingsError, StoreError
 from simstudy.compare import main
 from simstudy.report.runs import results
-from simstudy.report.study import influence, verdicts
+from simstudy.report.study import influence, verdicts, words
 from simstudy.report.study.build import prepare, read_folders
 from simstudy.report.study.cells import Cells, Factor, Series, cells_of
 from simstudy.report.study.runs import labels
@@ -139,6 +140,15 @@ def test_the_finding_names_the_failing_cells_and_the_factors_that_matter(synthet
     assert found["biased"].equals(expected) and found["undercovers"].equals(expected)
 
 
+def test_notes_of_one_kind_are_merged_and_placed_by_the_factors(synthetic, tmp_path):
+    study = write_study(synthetic, tmp_path, {"dose": [0, 1, 2], "idle": "ab"})
+    by_run = [["Always.", f"Off by {error}."] for error in (0.1, 0.1, 0.1, 0.1, 0.2, 0.2)]
+    assert words.merged_notes(cells_of(study), by_run) == [
+        "Always.",
+        "In all 4 cells with dose = 0 or 1: Off by 0.1. Other cells have other numbers.",
+    ]
+
+
 def test_cells_that_share_their_replicates_do_not_shrink_the_error_of_their_mean(synthetic, tmp_path):
     cells = cells_of(write_study(synthetic, tmp_path, {"idle": [1, 2, 3]}))
     for measure in verdicts.MEASURES:
@@ -174,13 +184,20 @@ def normal_cells(rng, shape, shared, bias=0.0, reps=200):
     return Cells(factors, [Series("cc", "CC")], ["x1"], columns, batches, [], [])
 
 
-@pytest.mark.parametrize("shared", [0.0, 0.9])
-def test_a_sound_method_is_seldom_blamed_in_any_of_hundreds_of_cells(shared):
+@pytest.mark.parametrize(("shared", "slight_bias"), [(0.0, 0.0), (0.9, 0.0), (0.0, 0.1), (0.9, 0.1)])
+def test_a_sound_method_is_seldom_blamed_in_any_of_hundreds_of_cells(shared, slight_bias):
     rng = np.random.default_rng(22)
-    studies = [normal_cells(rng, (5, 5, 4, 2), shared) for _ in range(100)]
+    studies = [normal_cells(rng, (5, 5, 4, 2), shared, [0, slight_bias]) for _ in range(60)]
     most = binom.ppf(0.99, len(studies), verdicts.FALSE_ALARM)
     assert sum(verdicts.judge(cells).fails.any() for cells in studies) <= most
     assert sum(any(each.matters for each in influence.influences(cells)) for cells in studies) <= most
+
+
+def test_a_fault_of_the_size_that_could_go_unseen_is_found_in_half_of_the_cells():
+    rng = np.random.default_rng(5)
+    sound = normal_cells(rng, (500,), 0.0)
+    [stated] = re.findall(r"a bias of ([\d.]+)", words.sensitivity(sound, verdicts.judge(sound))[0])
+    assert 0.35 < verdicts.judge(normal_cells(rng, (500,), 0.0, float(stated))).biased.mean() < 0.65
 
 
 def test_an_interaction_that_cancels_in_the_mean_is_found():

@@ -121,10 +121,7 @@ class _Content:
         self.overview = tables.overview(cells, self.verdicts)
         self.changes = [t for measure in MEASURES for t in tables.influences(cells, self.influences, measure)]
         self.pairs = tables.pairs(study, cells)
-        self.by_run = [
-            tables.by_run(cells.of_every_run, cells.terms),
-            *tables.left_out(study.frames["failures"]),
-        ]
+        self.by_run = [tables.by_run(study, cells), *tables.left_out(study)]
 
     @property
     def printed_tables(self) -> list[Table]:
@@ -159,7 +156,7 @@ class _Content:
             ),
         ]
         brief = _screen(finding, self.overview, [*design, *shared[:1], *warnings], limits)
-        by_run = [tables.every_term(study), *self.by_run[1:]] if every_term else self.by_run
+        by_run = [*tables.every_term(study), *self.by_run[1:]] if every_term else self.by_run
         full: list[Part] = [*finding, self.overview, *self.changes, *self.pairs, *by_run, *facts]
         full += [Text(self.left_out, "item"), *shared, *warnings]
         return Document(self.title, sections, appendix, "Study", brief, full)

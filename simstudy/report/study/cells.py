@@ -159,9 +159,7 @@ def _factors(settings: dict[str, tuple[Value, ...]]) -> list[Factor]:
             levels.sort(key=lambda level: (level is not None, level))
         code = {level: position for position, level in enumerate(levels)}
         codes = np.array([code[value] for value in settings[name]])
-        factors.append(
-            Factor(short(name), [_text(level) for level in levels], codes, companions.get(name, []))
-        )
+        factors.append(Factor(short(name), [*map(level_text, levels)], codes, companions.get(name, [])))
     return factors
 
 
@@ -169,13 +167,7 @@ def short(name: str) -> str:
     return re.sub(r"^(scenario|estimators)\.", "", name)
 
 
-def _text(level: Value) -> str:
+def level_text(level: Value) -> str:
     if level is None:
         return "not set"
-    return (
-        str(level).lower()
-        if isinstance(level, bool)
-        else str(level)
-        if isinstance(level, int)
-        else shown(level)
-    )
+    return str(level).lower() if isinstance(level, int) else shown(level)

@@ -17,7 +17,7 @@ from simstudy.report.runs.finding import SMALL_BIAS
 from simstudy.report.study import verdicts
 from simstudy.report.study.cells import Cells
 from simstudy.report.study.runs import BATCHES
-from simstudy.report.study.verdicts import FALSE_ALARM, MEASURES, SMALL_EXCESS
+from simstudy.report.study.verdicts import FALSE_ALARM, MEASURES, SMALL_EXCESS, TOLERATED
 
 ALL_PAIRS_UP_TO = 6  # levels; beyond that each level is compared with the first and with the one before
 
@@ -116,9 +116,8 @@ def _test(
 
     def p_values(value: Floats, error: Floats, replicates: Floats, least: Floats) -> Floats:
         # The error of a continuous measure has the batches' degrees of freedom.
-        p = verdicts.p_values(
-            value, error, replicates if discrete else np.minimum(replicates, BATCHES), discrete
-        )
+        count = replicates if discrete else np.minimum(replicates, BATCHES)
+        p = verdicts.p_values(value, error, count, TOLERATED * least, discrete)
         return np.where(np.abs(value) >= least, np.nan_to_num(p, nan=1.0), 1.0)
 
     top = np.abs(mean).argmax()

@@ -9,11 +9,12 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
+from simstudy.engine.factors import EXTENT
 from simstudy.model.arrays import Floats
 from simstudy.report.methods import method_label
 from simstudy.report.runs.tables import CAUSES, NO_VALUE, decimals_for, listed, number, standard_error
 from simstudy.report.study import verdicts
-from simstudy.report.study.cells import Cells, Row, Series, records
+from simstudy.report.study.cells import Cells, Row, level_text, records, short
 from simstudy.report.study.influence import Influence
 from simstudy.report.study.runs import Study
 from simstudy.report.study.verdicts import FALSE_ALARM, Verdicts
@@ -21,6 +22,7 @@ from simstudy.report.tabular import FLAG, Cell, Column, Table
 
 NAMES = {"bias": "Bias", "mse": "MSE", "coverage": "Coverage", "rejection": "Rejection rate"}
 LESSER = ("CI width", "ms/fit")  # the columns of the overview that a narrow terminal leaves out
+MOST_FACTOR_COLUMNS = 5
 _BRACKETS = "Monte Carlo standard errors in brackets."
 
 
@@ -167,46 +169,68 @@ def pairs(study: Study, cells: Cells) -> list[Table]:
     return [Table("Methods compared in pairs", columns, [rows], [note])]
 
 
-def by_run(rows: Sequence[Row], terms: Sequence[str]) -> Table:
+def _run_names(study: Study) -> tuple[list[str], dict[str, list[str]]]:
+    """The headings of the columns that name a run, and each run's entries, by its label.
+
+    They are the factors, unless those are too many or do not tell the runs apart.
+    """
+    factors = {short(name): values for name, values in study.factors.items() if name not in EXTENT}
+    levels = list(zip(*factors.values(), strict=True))
+    if len(factors) > MOST_FACTOR_COLUMNS or len(set(levels)) < len(study.runs):
+        return ["Run"], {label: [label] for label in study.labels}
+    endings = [name.rpartition(".")[2] for name in factors]
+    headings = endings if len(set(endings)) == len(endings) else list(factors)
+    return headings, {label: [*map(level_text, own)] for label, own in zip(study.labels, levels, strict=True)}
+
+
+def _performance(row: Row) -> list[Cell]:
+    measures = (_measured(row.get(name, np.nan), row.get(f"{name}_mcse", np.nan)) for name in NAMES)
+    return [Cell(f"{row['used']:,}"), *measures]
+
+
+def _term(row: Row) -> str:
+    truth = row.get("truth", np.nan)
+    return row["term"] if np.isnan(truth) else f"{row['term']} = {truth:.4g}"
+
+
+def by_run(study: Study, cells: Cells) -> Table:
     """A block per run and term, with a row per size and method."""
-    columns = [*_words("Run", "n", "Method"), Column("Used"), *map(Column, NAMES.values())]
+    headings, names = _run_names(study)
+    stubs = _words(*headings, "Truth", "n", "Method")
     blocks: dict[tuple[str, str], list[list[Cell]]] = defaultdict(list)
-    for row in rows:
-        block, truth = blocks[row["run"], row["shown_term"]], row.get("truth", np.nan)
-        known = "no true value" if np.isnan(truth) else f"truth {truth:g}"
-        block.append(
-            [
-                Cell("" if block else f"{row['run']} ({row['term']}, {known})"),
-                Cell(str(row["n"])),
-                Cell(row["series"].label),
-                Cell(f"{row['used']:,}"),
-                *(_measured(row.get(name, np.nan), row.get(f"{name}_mcse", np.nan)) for name in NAMES),
-            ]
-        )
-    return Table(f"Performance for {listed(terms)}", columns, list(blocks.values()), [_BRACKETS], stubs=3)
+    for row in cells.of_every_run:
+        block = blocks[row["run"], row["shown_term"]]
+        opening = ["" if block else text for text in (*names[row["run"]], _term(row))]
+        block.append([*map(Cell, (*opening, str(row["n"]), row["series"].label)), *_performance(row)])
+    columns = [*stubs, Column("Used"), *map(Column, NAMES.values())]
+    title = f"Performance for {listed(cells.terms)}"
+    return Table(title, columns, list(blocks.values()), [_BRACKETS], stubs=len(stubs))
 
 
-def every_term(study: Study) -> Table:
-    rows = [
-        row | {"shown_term": row["term"], "series": Series(row["method"], method_label(row["method"]))}
-        for part in ("summary", "effects")
-        for row in records(study.frames[part], "term")
-    ]
-    return by_run(rows, ["every term"])
+def every_term(study: Study) -> list[Table]:
+    """A table per run, with a block per term."""
+    headings, names = _run_names(study)
+    by_label: dict[str, dict[str, list[list[Cell]]]] = defaultdict(lambda: defaultdict(list))
+    for part in ("summary", "effects"):
+        for row in records(study.frames[part], "term"):
+            block = by_label[row["run"]][row["term"]]
+            keys = ("" if block else _term(row), str(row["n"]), method_label(row["method"]))
+            block.append([*map(Cell, keys), *_performance(row)])
+    columns = [*_words("Truth", "n", "Method"), Column("Used"), *map(Column, NAMES.values())]
+    titles = {label: ", ".join(map(" = ".join, zip(headings, names[label], strict=True))) for label in names}
+    return [Table(titles[label], columns, list(own.values()), stubs=3) for label, own in by_label.items()]
 
 
-def left_out(failures: pd.DataFrame) -> list[Table]:
+def left_out(study: Study) -> list[Table]:
     """Every run, size and method with a failed fit; no table if there is none."""
-    lost = failures[failures["left_out"] > 0]
+    headings, names = _run_names(study)
+    lost = study.frames["failures"].query("left_out > 0")
     causes = [cause for cause in CAUSES if lost[cause].any()]
-    columns = [
-        *_words("Run", "n", "Method"),
-        Column("Fits"),
-        *(Column(c, "Left out") for c in ("all", *causes)),
-    ]
+    stubs = _words(*headings, "n", "Method")
+    columns = [*stubs, Column("Fits"), *(Column(cause, "Left out") for cause in ("all", *causes))]
     rows = [
-        [Cell(run), Cell(str(n)), Cell(method_label(method)), *(Cell(f"{count:,}") for count in counts)]
+        [*map(Cell, (*names[run], str(n), method_label(method))), *(Cell(f"{count:,}") for count in counts)]
         for run, n, method, *counts in lost[["run", "n", "method", "reps", "left_out", *causes]].to_numpy()
     ]
     notes = [f"{cause}: {CAUSES[cause]}." for cause in causes]
-    return [Table("Fits left out", columns, [rows], notes, stubs=3)] if rows else []
+    return [Table("Fits left out", columns, [rows], notes, stubs=len(stubs))] if rows else []

@@ -13,6 +13,9 @@ from simstudy.report.study.cells import Cells
 
 FALSE_ALARM = 0.05  # the chance of any false finding in one family of tests, however many it has
 SMALL_EXCESS = 0.2  # of the nominal share of intervals that miss, or of tests that reject
+# A test must exclude this share of the smallest fault that counts. Nearly every method is slightly biased,
+# and in one of hundreds of cells chance would carry such a bias past the limit.
+TOLERATED = 0.5
 MANY_LEFT_OUT = 0.1
 MEASURES = ("bias", "coverage")  # in the order of `Cells.errors`
 
@@ -46,26 +49,27 @@ def judge(cells: Cells) -> Verdicts:
     excess = cells["coverage"] - nominal
     only_tests = np.isnan(excess) & np.isclose(cells["truth"], cells["null"], rtol=0, atol=1e-9)
     type_1_error = np.where(only_tests, cells["rejection"], np.nan)
+    small, small_bias = SMALL_EXCESS * (1 - nominal), SMALL_BIAS * cells["emp_se"]
     each = [
-        p_values(cells["bias"], cells["bias_mcse"], used),
-        _binomial_p(cells["coverage"], used, nominal),
-        _binomial_p(type_1_error, used, 1 - nominal),
+        p_values(cells["bias"], cells["bias_mcse"], used, TOLERATED * small_bias),
+        _binomial_p(cells["coverage"], used, nominal, TOLERATED * small),
+        _binomial_p(type_1_error, used, 1 - nominal, TOLERATED * small),
     ]
     p = np.where(judged, each, np.nan)
     overall, overall_mcse = average(cells, "coverage", excess)
     fewest = np.where(judged, used, np.inf).min(axis=1)
-    p_overall = p_values(overall, overall_mcse, fewest, discrete=True)
+    small_overall = np.fmax.reduce(small, axis=1)
+    p_overall = p_values(overall, overall_mcse, fewest, TOLERATED * small_overall, discrete=True)
     found = holm(np.concatenate([p.ravel(), p_overall]))
     bias, coverage, size = found[: p.size].reshape(p.shape)
-    small = SMALL_EXCESS * (1 - nominal)
     return Verdicts(
         judged=judged,
-        biased=bias & (np.abs(cells["bias"]) >= SMALL_BIAS * cells["emp_se"]),
+        biased=bias & (np.abs(cells["bias"]) >= small_bias),
         undercovers=coverage & (excess < -small),
         overcovers=coverage & (excess > small),
         rejects=size & (type_1_error > 1 - nominal + small),
         loses_fits=cells["left_out"] > MANY_LEFT_OUT * cells["reps"],
-        undercovers_overall=found[p.size :] & (overall < -np.fmax.reduce(small, axis=1)),
+        undercovers_overall=found[p.size :] & (overall < -small_overall),
         tests=int(np.isfinite(p).sum() + np.isfinite(p_overall).sum()),
     )
 
@@ -78,21 +82,25 @@ def holm(p: Floats, level: float = FALSE_ALARM) -> Bools:
     return rejected
 
 
-def p_values(value: Floats, mcse: Floats, count: Floats, discrete: bool = False) -> Floats:
-    """Two-sided, that a mean over `count` replicates is 0.
+def p_values(
+    value: Floats, mcse: Floats, count: Floats, margin: Floats | float = 0.0, discrete: bool = False
+) -> Floats:
+    """Two-sided, that a mean over `count` replicates is within `margin` of 0.
 
     A `discrete` one gets the score test, because its estimated error is too small when few replicates differ.
     """
     with np.errstate(all="ignore"):
+        beyond = np.maximum(np.abs(value) - margin, 0)
         if discrete:
-            p = 2 * ndtr(-np.abs(value) / np.sqrt(mcse**2 + value**2 / count))
+            p = 2 * ndtr(-beyond / np.sqrt(mcse**2 + value**2 / count))
         else:
-            p = 2 * stdtr(count - 1, -np.abs(value) / mcse)
-    return np.where((value == 0) & (mcse == 0), 1.0, p)
+            p = 2 * stdtr(count - 1, -beyond / mcse)
+    return np.where((beyond == 0) & (mcse == 0), 1.0, p)
 
 
-def _binomial_p(share: Floats, count: Floats, expected: Floats) -> Floats:
+def _binomial_p(share: Floats, count: Floats, nominal: Floats, margin: Floats) -> Floats:
     """Twice the smaller tail. It is exact, because the normal approximation fails so far out in the tail."""
+    expected = np.clip(share, nominal - margin, nominal + margin)
     known = np.isfinite(share) & (count > 0)
     trials = np.where(known, count, 1).astype(int)
     events = np.rint(np.where(known, share, 0) * trials)

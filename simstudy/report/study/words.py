@@ -21,6 +21,7 @@ from simstudy.report.study.verdicts import (
     MANY_LEFT_OUT,
     MEASURES,
     SMALL_EXCESS,
+    TOLERATED,
     Verdicts,
     average,
     usable,
@@ -205,20 +206,22 @@ def sensitivity(cells: Cells, verdicts: Verdicts) -> list[str]:
         return []
     fits, nominal = (float(np.median(cells[name][verdicts.judged])) for name in ("used", "nominal"))
     reach = verdicts.critical_value / sqrt(fits)
-    lowest = nominal - max(SMALL_EXCESS * (1 - nominal), reach * sqrt(nominal * (1 - nominal)))
+    small = SMALL_EXCESS * (1 - nominal)
+    lowest = nominal - max(small, TOLERATED * small + reach * sqrt(nominal * (1 - nominal)))
+    bias = max(SMALL_BIAS, TOLERATED * SMALL_BIAS + reach)
     return [
         f"The verdicts allow for {counted(verdicts.tests, 'test')}. In one cell, a bias of "
-        f"{max(reach, SMALL_BIAS):.2f} empirical standard errors, or a coverage of {max(lowest, 0):.0%}, "
+        f"{bias:.2f} empirical standard errors, or a coverage of {max(lowest, 0):.0%}, "
         "could go unseen."
     ]
 
 
 RULE = (
-    "A cell fails if its bias (by a t test), its coverage or its type I error (by exact binomial tests) "
-    "differs from the nominal value. With Holm's correction, the chance of naming any cell wrongly is at "
-    f"most {FALSE_ALARM:.0%}. The bias must also reach {SMALL_BIAS:g} empirical standard errors, and the "
-    f"intervals must miss, or the test reject, {1 + SMALL_EXCESS:g} times as often as they should. A cell "
-    f"also fails if over {MANY_LEFT_OUT:.0%} of its fits do, and it is not judged with fewer than "
+    f"A cell fails if its bias reaches {SMALL_BIAS:g} empirical standard errors, or if its intervals miss, "
+    f"or its test rejects, {1 + SMALL_EXCESS:g} times as often as they should. A test must also show a fault "
+    f"over {TOLERATED:.0%} of that size: a t test for the bias, and an exact binomial test for the "
+    f"rates. With Holm's correction, the chance of naming any cell wrongly is at most {FALSE_ALARM:.0%}. A "
+    f"cell also fails if over {MANY_LEFT_OUT:.0%} of its fits do, and it is not judged with fewer than "
     f"{LEAST_FITS} usable fits. A factor matters if it makes a change of that size, either on average or "
     f"between two cells that differ in it alone, again with at most a {FALSE_ALARM:.0%} chance of any false "
     "finding. The Monte Carlo standard errors (MCSE) allow for the random numbers that cells share."
