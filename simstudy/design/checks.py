@@ -7,7 +7,7 @@ import re
 import reprlib
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import accumulate
 from numbers import Real
 from typing import Any
@@ -83,6 +83,17 @@ def mapping(value: Any, key: str, valid: Collection[str] | None = None) -> dict[
         if valid is not None and str(name) not in valid:
             raise unknown(f"key in {key}:", name, valid)
     return {str(name): entry for name, entry in value.items() if entry is not None}
+
+
+def by_arm(value: Any, key: str, arms: Sequence[str]) -> dict[str, Any]:
+    """An entry for every arm, in their order. Two arms with other names may be 0, the reference, and 1."""
+    given = mapping(value, key)
+    if set(given) == {"0", "1"} and len(arms) == 2 and set(arms).isdisjoint(given):
+        return {arm: given[str(position)] for position, arm in enumerate(arms)}
+    mapping(value, key, arms)
+    if absent := [arm for arm in arms if arm not in given]:
+        raise SettingsError(f"{key} needs an entry for every arm. It has none for {', '.join(absent)}.")
+    return {arm: given[arm] for arm in arms}
 
 
 def is_list(value: Any) -> bool:

@@ -179,4 +179,7 @@ def _numbers(values: Any, name: str) -> Floats:
         return np.asarray(values, dtype=float)
     with suppress(TypeError, ValueError):
         return np.asarray(values.astype(object).to_numpy(float, na_value=np.nan))
-    raise WrongFrame(f"{name} must hold numbers, but is of type {values.dtype}")
+    advice = (
+        ". Return a response as its codes, which `.cat.codes` gives" if values.dtype == "category" else ""
+    )
+    raise WrongFrame(f"{name} must hold numbers, but is of type {values.dtype}{advice}")

@@ -65,7 +65,8 @@ class Generator:
         """The scenario's keys that decide which data it gives."""
         columns = {"response": self.response, "earlier": list(self.earlier), "reason": self.reason}
         given = {key: value for key, value in columns.items() if value}
-        return {"generator": self.code.identity(), "levels": self.levels, **given}
+        keys = {**self.code.settings(), "_version_": self.code.version, "_files_": dict(self.code.files)}
+        return {"generator": keys, "levels": self.levels, **given}
 
     def spec(self) -> dict[str, Any]:
         keys = self.code.settings()

@@ -44,9 +44,7 @@ def parse_response_by_arm(
     key = "scenario.missingness.response_by_arm"
     if "response" in missingness:
         raise SettingsError("scenario.missingness takes response or response_by_arm, not both.")
-    given = checks.mapping(missingness["response_by_arm"], key, arms)
-    if absent := [arm for arm in arms if arm not in given]:
-        raise SettingsError(f"{key} needs a number for every arm. It has none for {', '.join(absent)}.")
+    given = checks.by_arm(missingness["response_by_arm"], key, arms)
     return {arm: _response_effect(given[arm], f"{key}.{arm}", levels) for arm in arms}
 
 

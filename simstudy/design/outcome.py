@@ -100,17 +100,6 @@ def _check_shares(shares: Sequence[float], least: float, key: str) -> None:
             )
 
 
-def in_arm_order(by_arm: ByArm, arms: Sequence[str]) -> dict[str, tuple[float, ...]]:
-    """Two arms with other names may be given as 0, the reference, and 1."""
-    key = "scenario.outcome.probabilities"
-    if set(by_arm) == {"0", "1"} and len(arms) == 2 and set(arms).isdisjoint(by_arm):
-        return {arm: by_arm[str(position)] for position, arm in enumerate(arms)}
-    checks.mapping(by_arm, key, arms)
-    if absent := [arm for arm in arms if arm not in by_arm]:
-        raise SettingsError(f"{key} needs a list for every arm. It has none for {', '.join(absent)}.")
-    return {arm: by_arm[arm] for arm in arms}
-
-
 def column_levels(values: pd.Series, stated: Any) -> tuple[tuple[str, ...], list[str]]:
     """The values of the response's column, the lowest level first, and the levels' labels."""
     name, is_numeric = values.name, values.dtype.kind == "f"

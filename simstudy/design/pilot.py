@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -97,12 +98,21 @@ def try_generator(spec: Mapping[str, Any], response: str, levels: int, folders: 
     return replace(pilot, generator=generator)
 
 
-def _pilot_frames(generator: Generator) -> list[pd.DataFrame]:
+@lru_cache(maxsize=2)  # the cells of a sweep mostly share them
+def _first_frames(generator: Generator) -> list[pd.DataFrame]:
     frames = [frame.copy() for frame in generator.population_frames(range(PILOTS))]
     for rep, frame in enumerate(frames):
         with generator.naming(rep, len(frame), in_population=True):
             distinct_names(frame)
-    again = next(generator.population_frames(range(1)))
+    return frames
+
+
+def _pilot_frames(generator: Generator) -> list[pd.DataFrame]:
+    frames = _first_frames(generator)
+    again = next(generator.population_frames(range(1))).copy()
+    if not again.equals(frames[0]):  # the function may read data that have changed since they were kept
+        _first_frames.cache_clear()
+        frames = _first_frames(generator)
     if not again.equals(frames[0]):
         raise SettingsError(
             f"The generator {generator.code.target} gave two different data sets from the same random "

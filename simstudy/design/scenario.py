@@ -399,8 +399,9 @@ def _with_arms_in_order(scenario: Scenario, probabilities: ByArm) -> Scenario:
             "scenario.outcome.probabilities gives each arm's own shares, which decide the treatment's "
             f"effect. Remove the slope or the odds ratio of {treatment.name}."
         )
-    intercepts = scenario.arm_intercepts and outcome.in_arm_order(scenario.arm_intercepts, scenario.arms)
-    probabilities = outcome.in_arm_order(probabilities, scenario.arms)
+    key = "scenario.outcome.probabilities"
+    intercepts = scenario.arm_intercepts and checks.by_arm(scenario.arm_intercepts, key, scenario.arms)
+    probabilities = checks.by_arm(probabilities, key, scenario.arms)
     return replace(scenario, arm_probabilities=probabilities, arm_intercepts=intercepts)
 
 

@@ -35,9 +35,8 @@ from simstudy.remarks import listing
 DECIMALS = 8  # far below any standard error, and above the solver's rounding
 # A generator's true values are checked on this many data sets, of a tenth of the population's n.
 SMALLER_DATA_SETS = 100
-MOST_ERRORS = (
-    6  # of Monte Carlo, by which they may differ there. With 20 parts, chance does so once in 100,000.
-)
+# They may differ there by this many Monte Carlo errors. With 20 parts, chance does so once in 100,000.
+MOST_ERRORS = 6
 NO_EFFECT_ERRORS = 3.5  # which chance exceeds once in 400
 LEAST_FOR_NO_EFFECT = 100_000  # subjects, below which an effect that matters could be within those errors
 NO_SLOPE = 1e-3  # per standard deviation of a term; the even population is not more accurate than this
@@ -161,10 +160,8 @@ def _arm_shares(scenario: Scenario, subjects: Subjects) -> Floats:
 
 def _tied_to_arm(scenario: Scenario, subjects: Subjects) -> list[str]:
     """The fitted columns of numbers that are constant in a large arm, and vary in another."""
-    assigned, fitted = (
-        assigned_arms(scenario, subjects),
-        scenario.fitted_outcome + scenario.fitted_missingness,
-    )
+    assigned = assigned_arms(scenario, subjects)
+    fitted = scenario.fitted_outcome + scenario.fitted_missingness
     arms = [arm for arm, size in enumerate(np.bincount(assigned[0])) if size >= 30]
     tied = []
     for each in scenario.file_columns:

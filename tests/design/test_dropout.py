@@ -99,3 +99,8 @@ def test_a_users_estimator_reads_the_earlier_visits(scenario):
     study = simstudy.simulate("dropout_mar", n=50, reps=2, seed=3, methods=["first"], estimators=own, jobs=1)
     drawn = draw(scenario("dropout_mar"), 3, 50, range(2)).earlier
     assert study.replicates.groupby("rep").estimate.first().tolist() == drawn[:, 0].mean(axis=1).tolist()
+
+
+def test_two_named_arms_may_be_numbered(scenario):
+    own = scenario("mrclean", {"missingness.response_by_arm": {1: 0.5, 0: -1}})
+    assert own.response_by_arm == {"control": -1, "intervention": 0.5}

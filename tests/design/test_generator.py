@@ -291,6 +291,17 @@ def test_a_run_is_extended_and_replayed_until_its_generator_changes(tmp_path, mo
 
     Path("design/beside_its_scenario.py").write_text(SOURCE.replace("0.3", "0.35"))
     del sys.modules["beside_its_scenario"]
-    with pytest.raises(SimstudyError, match=r"generator.version"):
+    with pytest.raises(SimstudyError, match=r"generator._version_"):
         run(9, out="run")
     pd.testing.assert_frame_equal(simstudy.load("run").replicates, whole)
+
+
+def test_data_that_no_fingerprint_covers_are_not_taken_from_an_earlier_scenario():
+    effects = [0.5]
+
+    def reading(n, rng):
+        return trial(n, rng, effects[0])
+
+    before = generated(reading).truth()["trt"]
+    effects[0] = 1.5
+    assert generated(reading).truth()["trt"] - before == pytest.approx(1, abs=0.1)
