@@ -93,11 +93,15 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
             status, parts = _fit(request, name, samples[id(request)], rep, fits)
         except (Exception, SystemExit) as error:  # kept for the user to inspect
             errors[name], terms = error, request.terms[OUTCOME]
-            status, parts = (
-                "error",
-                {OUTCOME: TermEstimates(terms, np.full((len(COLUMNS), 1, len(terms)), np.nan))},
+            nothing = TermEstimates(terms, np.full((len(COLUMNS), 1, len(terms)), np.nan))
+            status, parts = "error", {OUTCOME: nothing}
+        if _differs_from_stored(store, request, n, rep, name, status, parts):
+            message = (
+                f"{name} could not be fitted again: {type(errors[name]).__name__}: {errors[name]}"
+                if name in errors
+                else f"{name} no longer gives the stored result: the estimator or a library has changed since."
             )
-        _warn_if_changed(store, request, n, rep, name, status, parts)
+            warnings.warn(message, SimstudyWarning, stacklevel=3)
         tables += [_table(name, status, model, part) for model, part in parts.items() if part.terms]
     sample = samples[id(requests[-1])]
     data = sample._frame(replayed=True)
@@ -139,7 +143,7 @@ def _table(method: str, status: str, model: str, part: TermEstimates) -> pd.Data
     return table if np.isnan(part.p).all() else table.assign(p=part.p[0])
 
 
-def _warn_if_changed(
+def _differs_from_stored(
     store: Store,
     request: Request,
     n: int,
@@ -147,12 +151,12 @@ def _warn_if_changed(
     method: str,
     status: str,
     parts: Mapping[str, TermEstimates],
-) -> None:
+) -> bool:
     chunk = next(
         (each for each in store.chunks(request, n, range(rep, rep + 1)) if method in each.methods), None
     )
     if chunk is None:
-        return
+        return False
     (statuses, stored), position = chunk.fits(method), rep - chunk.start
     same = STATUSES[statuses[position]] == status
     if same and status != "error":
@@ -163,6 +167,4 @@ def _warn_if_changed(
         same = all(
             np.allclose(then[:, position], now[:, 0], 1e-4, 1e-6, equal_nan=True) for then, now in pairs
         )
-    if not same:
-        message = f"{method} no longer gives the stored result: the estimator or a library has changed since."
-        warnings.warn(message, SimstudyWarning, stacklevel=4)
+    return not same

@@ -54,11 +54,10 @@ def test_the_statsmodels_example_equals_our_complete_case_fit(run, replicates):
 
 
 def test_the_documented_example_runs(run, module, replicates):
-    page = (Path(__file__).parents[2] / "docs" / "simulating.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "own-estimator.md").read_text("utf-8")
     module(re.search(r"```python\n(# my_methods.py\n.*?)```", page, re.S)[1])
-    run("methods=[cc,worst] estimators.worst._target_=own_module.fill estimators.worst.level=0")
-    usable = replicates().query("method == 'worst' and status == 'ok'")
-    assert usable.rep.nunique() == 12 and (usable.se > 0).all()
+    run("scenario=stroke methods=[ranks] estimators.ranks._target_=own_module.wilcoxon")
+    assert replicates().p.between(0, 1).sum() == 24
 
 
 def test_an_estimator_file_in_the_config_dir(run, command, module, replicates, monkeypatch):

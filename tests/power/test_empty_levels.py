@@ -46,6 +46,13 @@ def test_the_fits_are_those_of_the_analysis(method):
     assert len(patterns) >= 3
 
 
+@pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")
+@pytest.mark.parametrize("method", ["mi_hotdeck", "mi", "adjusted"])
+def test_a_level_that_only_the_missing_have_fails_no_fit(method):
+    design = {**RARE, "missingness": {"response": [0, 0, 0, 0, 8]}}
+    assert simstudy.sample_size(design, n=150, methods=method, target_mcse=0.05, jobs=1).failed[0] == 0
+
+
 def test_a_rare_level_does_not_raise_the_sample_size():
     design = {**RARE, "outcome": {"probabilities": [40, 30, 20, 9.8, 0.2], "odds_ratios": {"arm": 0.3}}}
     plan = simstudy.sample_size(design, methods="whole", target_mcse=0.02, jobs=1)

@@ -1,3 +1,4 @@
+import errno
 import math
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from simstudy.config.settings import choose_scenario
 from simstudy.design.implied import effect_truth, implied
 from simstudy.estimators import methods
 from simstudy.simulation.hypothesis import whitehead, whitehead_n
+from simstudy.simulation.sample_size import Planner
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")
 
@@ -237,6 +239,42 @@ def test_the_command_with_two_workers_gives_the_librarys_answer_and_replaces_its
     subprocess.run(arguments, check=True, capture_output=True)
     assert (tmp_path / "power.csv").read_text() == written
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "power.csv")[COLUMNS], one[COLUMNS])
+
+
+AT_A_SIZE = ["n=100", "target_mcse=0.05", "methods=[cc]", "jobs=1"]
+
+
+def test_on_a_full_disk_the_answer_is_printed_and_the_old_files_stay(tmp_path, capsys, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    command.main([*AT_A_SIZE, f"out={tmp_path}"])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    capsys.readouterr()
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full)
+    with pytest.raises(StoreError, match="no space left"):
+        command.main([*AT_A_SIZE, "n=246", f"out={tmp_path}"])
+    assert "246" in capsys.readouterr().out
+    with pytest.raises(StoreError, match=r"(?s)no space left.*The answer was.* 246 "):
+        row(design(), n=246, target_mcse=0.05, out=tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_ctrl_c_keeps_the_finished_answers_and_an_earlier_table(tmp_path, capsys, monkeypatch):
+    answers = Planner.answers
+
+    def interrupted(planner, with_curve):
+        if planner.question.seed == 2 and planner.estimator.name == "whole":
+            raise KeyboardInterrupt
+        return answers(planner, with_curve)
+
+    monkeypatch.setattr(Planner, "answers", interrupted)
+    for folder in (tmp_path, tmp_path / "unfinished"):
+        with pytest.raises(KeyboardInterrupt, match=f"3 of the 6 answers were finished.* in {folder}\\."):
+            command.main([*AT_A_SIZE, "methods=[cc,whole]", "-m", "seed=1,2,3", f"out={tmp_path}"])
+        table = pd.read_csv(folder / "power.csv")
+        assert table[["seed", "method"]].to_numpy().tolist() == [[1, "cc"], [1, "whole"], [2, "cc"]]
+        assert "Type I error" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["power.csv", "power.png", "report.html"])

@@ -34,6 +34,7 @@ def test_summary_equals_a_plain_groupby_over_the_usable_fits(synthetic, frame, t
             square=(kept["estimate"] - truth) ** 2,
             covers=truth.between(kept["lower"], kept["upper"]),
             rejects=kept["lower"] * kept["upper"] > 0,
+            width=kept["upper"] - kept["lower"],
         )
         .groupby(KEYS, sort=False)
         .agg(
@@ -47,11 +48,32 @@ def test_summary_equals_a_plain_groupby_over_the_usable_fits(synthetic, frame, t
             mse_mcse=("square", "sem"),
             coverage=("covers", "mean"),
             rejection=("rejects", "mean"),
+            mean_width=("width", "mean"),
+            mean_width_mcse=("width", "sem"),
         )
     )
     pd.testing.assert_frame_equal(summary[expected.columns], expected, rtol=1e-12)
     assert (summary["reps"] == 40).all()
     assert summary["missing_rate"].to_numpy() == pytest.approx(0.25)
+
+
+def test_differences_equal_a_plain_join_of_the_usable_fits(synthetic, frame, tmp_path):
+    frame = frame[(frame["method"] != "cc") | (frame["rep"] < 30)]
+    found = results.compute(synthetic.write_run(tmp_path, frame)).differences
+    kept = frame[frame["status"].isin(["ok", "boundary"])]
+    truth = kept["term"].map(TRUTH)
+    scores = kept[["n", "term", "rep", "method"]].assign(
+        bias=kept["estimate"] - truth,
+        mse=(kept["estimate"] - truth) ** 2,
+        coverage=truth.between(kept["lower"], kept["upper"]).astype(float),
+        rejection=(kept["lower"] * kept["upper"] > 0).astype(float),
+    )
+    own = scores.melt(["n", "term", "rep", "method"], var_name="measure")
+    pairs = own.merge(own.rename(columns={"method": "against", "value": "other"})).query("method != against")
+    keys = ["n", "term", "method", "against", "measure"]
+    grouped = (pairs["value"] - pairs["other"]).groupby([pairs[key] for key in keys])
+    expected = grouped.agg(difference="mean", mcse="sem", pairs="size")
+    pd.testing.assert_frame_equal(found.set_index(keys).sort_index(), expected, rtol=1e-9, atol=1e-12)
 
 
 def test_every_fit_is_counted_by_its_status(synthetic, frame, tmp_path):
