@@ -83,6 +83,13 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
     most = max(request.max_reps if request.target_mcse else request.reps for request in requests)
     rep = whole_number(rep, "rep", 0, most - 1)
 
+    doubts = store.changed_draws(requests[-1])
+    if requests[-1].scenario.as_installed().design() != requests[-1].scenario.design():
+        doubts = ["the generator has changed since the run"]
+    if doubts:
+        message = f"This may not be the data set that was fitted: {doubts[0]}."
+        warnings.warn(message, SimstudyWarning, stacklevel=3)
+
     latest = {method: request for request in requests for method in request.methods}
     samples = {id(request): _sample(request, n, rep) for request in (*latest.values(), requests[-1])}
     tables: list[pd.DataFrame] = []
@@ -95,12 +102,10 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
             errors[name], terms = error, request.terms[OUTCOME]
             nothing = TermEstimates(terms, np.full((len(COLUMNS), 1, len(terms)), np.nan))
             status, parts = "error", {OUTCOME: nothing}
-        if _differs_from_stored(store, request, n, rep, name, status, parts):
-            message = (
-                f"{name} could not be fitted again: {type(errors[name]).__name__}: {errors[name]}"
-                if name in errors
-                else f"{name} no longer gives the stored result: the estimator or a library has changed since."
-            )
+        if not doubts and _differs_from_stored(store, request, n, rep, name, status, parts):
+            message = f"{name} no longer gives the stored result: it or a library has changed since."
+            if name in errors:
+                message = f"{name} could not be fitted again: {type(errors[name]).__name__}: {errors[name]}"
             warnings.warn(message, SimstudyWarning, stacklevel=3)
         tables += [_table(name, status, model, part) for model, part in parts.items() if part.terms]
     sample = samples[id(requests[-1])]
@@ -111,9 +116,6 @@ def rebuild(store: Store, n: int, rep: int) -> Replicate:
 def _sample(request: Request, n: int, rep: int) -> NamedSample:
     """As this request's methods were given it. Requests may differ in their treatment."""
     scenario = request.scenario
-    if scenario.generator and scenario.as_installed().design() != scenario.design():
-        message = "The generator has changed since the run, so this may not be the data set that was fitted."
-        warnings.warn(message, SimstudyWarning, stacklevel=5)
     samples, frames = draw_with_frames(scenario, request.seed, n, [rep], arms=bool(scenario.arms))
     sample = replace(samples[0], confidence=request.confidence)
     return NamedSample.of(sample, scenario.outcome_terms, partial(frames, 0))

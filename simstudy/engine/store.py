@@ -79,6 +79,11 @@ class Store:
                     methods[estimator.name] = methods.get(estimator.name) or estimator.identity()
         return self._compatible(request, design, methods)
 
+    def changed_draws(self, request: Request) -> list[str]:
+        """Why the request's data sets would not be those that were fitted, if they would not."""
+        design = records.read_record(self.root / "design.json")
+        return _changed_draws(request, design) if design else []
+
     def check_format(self) -> None:
         for path in (self.folder / "manifest.json", self.root / "design.json"):
             records.read_record(path)
@@ -222,12 +227,7 @@ class Store:
             self._refuse(
                 "another design", records.differences({key: design.get(key) for key in asked}, asked)
             )
-            stored, drawn = design.get("probe", ()), probe(request.scenario, request.seed)
-            if len(stored) != len(drawn) or not np.allclose(stored, drawn, 1e-6, 1e-9):
-                source = (
-                    "the generator, or a library," if request.scenario.generator else "this numpy or scipy"
-                )
-                self._refuse("other data", [f"{source} draws other numbers from the same seed"])
+            self._refuse("other data", _changed_draws(request, design))
         estimators = (self._as_recorded(each, methods.get(each.name)) for each in request.estimators)
         return replace(request, estimators=tuple(estimators))
 
@@ -279,6 +279,14 @@ def _names(folder: Path) -> list[str]:
 def _design_record(request: Request) -> dict[str, Any]:
     scenario = request.scenario
     return {**request.design(), "missing_rate": scenario.missing_rate, "probe": probe(scenario, request.seed)}
+
+
+def _changed_draws(request: Request, design: Mapping[str, Any]) -> list[str]:
+    stored, drawn = design.get("probe", ()), probe(request.scenario, request.seed)
+    if len(stored) == len(drawn) and np.allclose(stored, drawn, 1e-6, 1e-9):
+        return []
+    source = "the generator, or a library," if request.scenario.generator else "this numpy or scipy"
+    return [f"{source} draws other numbers from the same seed"]
 
 
 def _with_recorded_solution(request: Request, design: Mapping[str, Any]) -> Request:

@@ -96,6 +96,7 @@ class Replicates:
 
     missing_counts: NDArray[np.int32]  # [replicate]
     methods: Mapping[str, MethodResults]  # by label
+    missing_by_arm: Floats | None = None  # [replicate, arm] shares, if they were asked for
 
     @staticmethod
     def joined(batches: Sequence[Replicates]) -> Replicates:
@@ -104,4 +105,6 @@ class Replicates:
             label: MethodResults.joined([batch.methods[label] for batch in batches])
             for label in batches[0].methods
         }
-        return Replicates(np.concatenate([batch.missing_counts for batch in batches]), methods)
+        counts = np.concatenate([batch.missing_counts for batch in batches])
+        by_arm = [batch.missing_by_arm for batch in batches if batch.missing_by_arm is not None]
+        return Replicates(counts, methods, np.concatenate(by_arm) if by_arm else None)

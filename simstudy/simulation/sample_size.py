@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
 
 from simstudy.design.planning import allocation_multiple
 from simstudy.errors import SettingsError
+from simstudy.model.arrays import Floats
 from simstudy.model.confidence import normal_quantile
 from simstudy.model.status import ERROR
 from simstudy.simulation.estimator import Estimator
 from simstudy.simulation.hypothesis import Hypothesis
-from simstudy.simulation.results import EFFECTS, OUTCOME, OWN, MethodResults, Replicates
+from simstudy.simulation.results import EFFECTS, OUTCOME, OWN, Replicates
 from simstudy.simulation.simulation import Simulation
 from simstudy.simulation.trials import Rate, Trials
 
@@ -34,8 +35,9 @@ MOST_MCSES = 3  # a larger difference is not put down to chance
 CONFIRMED_WITHIN, MOST_CONFIRMATIONS = 2, 3  # Monte Carlo standard errors of the power asked for; attempts
 CURVE, CURVE_REPS = (0.25, 0.5, 0.75, 1.4), 400  # multiples of n, and the replicates at each
 
-# A slow method's search has complete-case analysis as its control variate, on several times as many trials.
-CONTROL, CONTROL_REPS = Estimator.built_in("cc", {}), 8
+# A slow method's search has control variates: the limits of complete-case analysis, and each arm's share of
+# missing responses. They are found for CONTROL_REPS × √cost times as many trials as the method is fitted to.
+CONTROL, CONTROL_REPS = Estimator.built_in("cc", {}), 3.5
 SLOW = 2.0  # as `Estimator.cost`
 FEWER_WITH_CONTROL = 5  # the factor by which a confirmation starts with fewer trials, and the curve has
 LEAST_REPS_FOR_CONTROL = 1000  # of a confirmation without one
@@ -187,11 +189,7 @@ class Planner:
             if needed <= len(trials):
                 return trials
             reps = range(len(trials), 100 * math.ceil(needed / 100))
-            (more,) = self._trials([n], 0, reps, purpose, under_null)
-            control = trials.control and more.control and MethodResults.joined([trials.control, more.control])
-            trials = replace(
-                trials, results=MethodResults.joined([trials.results, more.results]), control=control
-            )
+            trials = trials.joined(*self._trials([n], 0, reps, purpose, under_null))
 
     @property
     def _has_control(self) -> bool:
@@ -204,19 +202,32 @@ class Planner:
     def _trials(
         self, sizes: Sequence[int], first: int, reps: range, purpose: str, under_null: bool = False
     ) -> list[Trials]:
-        """`reps` are counted from the replicate `first`. The control gets CONTROL_REPS times as many."""
+        """`reps` are counted from the replicate `first`."""
         hypothesis, name = self.question.hypothesis, self.estimator.name
         scenario = hypothesis.null_scenario if under_null else hypothesis.scenario
-        options = hypothesis.part == EFFECTS, hypothesis.confidence, True
-        multiples = [(self.estimator, 1), (CONTROL, CONTROL_REPS)][: 1 + self._has_control]
-        spans = [(each, range(first + k * reps.start, first + k * reps.stop)) for each, k in multiples]
-        simulations = [
-            Simulation(scenario, self.question.seed, n, span, (each,), *options)
-            for each, span in spans
-            for n in sizes
-        ]
+
+        def at_each_size(estimator: Estimator, multiple: int) -> list[Simulation]:
+            span = range(first + multiple * reps.start, first + multiple * reps.stop)
+            return [
+                Simulation(
+                    scenario,
+                    self.question.seed,
+                    n,
+                    span,
+                    (estimator,),
+                    effects=hypothesis.part == EFFECTS,
+                    confidence=hypothesis.confidence,
+                    drop_empty_levels=True,
+                    missing_by_arm=estimator is CONTROL,
+                )
+                for n in sizes
+            ]
+
+        simulations = at_each_size(self.estimator, 1)
+        if self._has_control:
+            simulations += at_each_size(CONTROL, round(CONTROL_REPS * self.estimator.cost(False) ** 0.5))
         found = self.simulate(simulations, f"{name}: {purpose}")
-        controls = (each.methods[CONTROL.name] for each in found[len(sizes) :])
+        controls = (_controls(each, hypothesis) for each in found[len(sizes) :])
         trials = [
             Trials(hypothesis, n, own.methods[name], under_null, next(controls, None))
             for n, own in zip(sizes, found, strict=False)
@@ -225,6 +236,12 @@ class Planner:
             if self.estimator.code and not each.is_decided:
                 raise _undecided(name, each)
         return trials
+
+
+def _controls(replicates: Replicates, hypothesis: Hypothesis) -> Floats:
+    assert replicates.missing_by_arm is not None
+    _, _, lower, upper = replicates.methods[CONTROL.name].parts[hypothesis.part][hypothesis.term]
+    return np.column_stack([lower, upper, replicates.missing_by_arm])
 
 
 def _undecided(name: str, trials: Trials) -> SettingsError:

@@ -6,11 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from simstudy.design import implied
-from simstudy.design.draw import draw, draw_with_frames
+from simstudy.design.draw import as_frame, assigned_arms, draw_subjects, observe
 from simstudy.design.scenario import Scenario
 from simstudy.design.streams import method_streams
 from simstudy.model.confidence import CONFIDENCE
+from simstudy.model.sample import MISSING
 from simstudy.simulation.empty_levels import fit_without_empty_levels
 from simstudy.simulation.estimator import Estimator
 from simstudy.simulation.fitting import fit_samples
@@ -34,6 +37,7 @@ class Simulation:
     effects: bool = False
     confidence: float = CONFIDENCE
     drop_empty_levels: bool = False  # as `analyze` does, which leaves such a trial without intercepts
+    missing_by_arm: bool = False
 
     @property
     def terms(self) -> Terms:
@@ -56,14 +60,18 @@ class Simulation:
         return Replicates.joined([self._run_batch(reps) for reps in batches])
 
     def _run_batch(self, reps: range) -> Replicates:
-        which = self.scenario, self.seed, self.n, reps, self.needs_arms
-        has_users = any(each.code for each in self.estimators)
-        samples, frames = draw_with_frames(*which) if has_users else (draw(*which), None)
-        samples = replace(samples, confidence=self.confidence)
+        scenario, has_users = self.scenario, any(each.code for each in self.estimators)
+        subjects = draw_subjects(scenario, self.seed, self.n, reps, keep_frames=has_users)
+        samples = replace(observe(scenario, subjects, self.needs_arms), confidence=self.confidence)
+        frames = partial(as_frame, scenario, subjects, samples)
         streams = partial(method_streams, self.seed, self.n, reps)
-        scale = implied.scale(self.scenario)
         fit = fit_without_empty_levels if self.drop_empty_levels else fit_samples
-        return fit(samples, self.estimators, streams, self.terms, scale, frames)
+        found = fit(samples, self.estimators, streams, self.terms, implied.scale(scenario), frames)
+        if not self.missing_by_arm:
+            return found
+        in_arm = assigned_arms(scenario, subjects)[:, None] == np.arange(len(scenario.arms))[:, None]
+        missing = (in_arm & (samples.y == MISSING)[:, None]).sum(axis=2)
+        return replace(found, missing_by_arm=missing / np.maximum(in_arm.sum(axis=2), 1))
 
 
 def code_version(studies: Iterable[tuple[Scenario, Sequence[Estimator]]]) -> str:

@@ -1,9 +1,9 @@
 """The power or the type I error of one method at one size, with or without a control variate.
 
-The control is a quick method that is fitted to the same trials and to many more. A regression of the method's
-limit on the control's limits gives each trial a predicted chance of success. The estimate is the mean of
-those predictions over all trials, plus their mean error in the trials that the method was fitted to. So a
-poor prediction costs precision, which the Monte Carlo error shows, and causes no bias.
+The controls are numbers that are quick to get, for the method's trials and for many more. A regression of the
+method's limit on them gives each trial a predicted chance of success. The estimate is the mean of those
+predictions over all trials, plus their mean error in the trials that the method was fitted to. So a poor
+prediction costs precision, which the Monte Carlo error shows, and causes no bias.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Rate(NamedTuple):
 
 
 class _Prediction(NamedTuple):
-    chances: Floats  # [trial of the control] that the interval lies wholly on one side of the null
+    chances: Floats  # [drawn trial] that the interval lies wholly on one side of the null
     explained: float  # the share of the limit's variance
     kurtosis: float  # of the residuals
 
@@ -52,15 +52,20 @@ class Trials:
     n: int
     results: MethodResults
     under_null: bool = False
-    control: MethodResults | None = None  # the method's own trials come first
+    controls: Floats | None = None  # [drawn trial, control]; the method's own trials come first
 
     def __len__(self) -> int:
         return len(self.results.status)
 
     @property
     def drawn(self) -> int:
-        """The number of trials, with those that only the control was fitted to."""
-        return len((self.control or self.results).status)
+        """The number of trials, with those that have only the controls."""
+        return len(self if self.controls is None else self.controls)
+
+    def joined(self, more: Trials) -> Trials:
+        both = [each.controls for each in (self, more) if each.controls is not None]
+        results = MethodResults.joined([self.results, more.results])
+        return replace(self, results=results, controls=np.concatenate(both) if both else None)
 
     @property
     def fits(self) -> Floats:
@@ -120,12 +125,13 @@ class Trials:
     @property
     def is_decided(self) -> bool:
         """Whether every usable fit has an interval, or a p-value that can take its place."""
-        _, _, lower, _ = self._target(self.results)
+        _, _, lower, _ = self._target
         return bool((self._is_by_p | ~np.isnan(lower))[self.results.usable].all())
 
-    def _target(self, results: MethodResults) -> Floats:
+    @property
+    def _target(self) -> Floats:
         """[column, trial]"""
-        return results.parts[self.hypothesis.part][self.hypothesis.term]
+        return self.results.parts[self.hypothesis.part][self.hypothesis.term]
 
     @property
     def _p(self) -> Floats:
@@ -135,7 +141,7 @@ class Trials:
     @property
     def _is_by_p(self) -> Bools:
         """A user's p-value tests no effect. Beside an interval it is taken to be two-sided."""
-        has_interval = ~np.isnan(self._target(self.results)[2])
+        has_interval = ~np.isnan(self._target[2])
         return (
             ~np.isnan(self._p)
             & (not self.hypothesis.has_margin)
@@ -144,11 +150,11 @@ class Trials:
 
     @property
     def _lacks_direction(self) -> bool:
-        return bool((self._is_by_p & np.isnan(self._target(self.results)[0])).any())
+        return bool((self._is_by_p & np.isnan(self._target[0])).any())
 
     def _excludes(self, side: int) -> Bools:
         """[trial] whether it rejects the null in favour of this side. A p-value alone counts for either."""
-        estimate, _, lower, upper = self._target(self.results)
+        estimate, _, lower, upper = self._target
         null = self.hypothesis.null
         by_p = (self._p <= self.hypothesis.alpha) & ~(side * (estimate - null) < 0)
         return self.results.usable & np.where(self._is_by_p, by_p, lower > null if side > 0 else upper < null)
@@ -170,19 +176,18 @@ class Trials:
         return Rate(value, float(worth)) if worth > len(self) else plain
 
     def _predicted(self, side: int) -> _Prediction | None:
-        if self.control is None:
+        if self.controls is None:
             return None
         from scipy.special import ndtr
 
-        _, _, lower, upper = self._target(self.results)
+        _, _, lower, upper = self._target
         distance = side * ((lower if side > 0 else upper) - self.hypothesis.null)
-        limits = self._target(self.control)[2:].T
-        known = np.isfinite(limits[:, 0]) & np.isfinite(limits[:, 1])
+        known = np.isfinite(self.controls.sum(axis=1))
         fitted = np.isfinite(distance) & self.results.usable
         if (fitted & known[: len(self)]).sum() < LEAST_FOR_REGRESSION:
             return None
-        # Where the control failed it stands at its mean, and so predicts nothing.
-        centred = np.where(known[:, None], limits - limits[known].mean(axis=0), 0)
+        # A trial that lacks a control has them all at their means, so they predict nothing there.
+        centred = np.where(known[:, None], self.controls - self.controls[known].mean(axis=0), 0)
         design = np.column_stack([np.ones(len(centred)), centred])
         own = design[: len(self)][fitted]
         slopes = np.linalg.lstsq(own, distance[fitted], rcond=None)[0]

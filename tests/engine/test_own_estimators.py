@@ -213,3 +213,28 @@ def test_a_users_estimator_keeps_a_name_that_a_newer_built_in_method_has(run, mo
     Path("mine/bayes.yaml").write_text("_target_: own_module.estimate\nshift: 100\n")
     run("--config-dir mine methods=[bayes]")
     assert replicates().estimate.between(95, 105).all()
+
+
+GENERATOR = """
+from simstudy.example_generator import probit_sites
+
+TAUS = [0.5]
+
+def draw(n, rng):
+    return probit_sites(n, rng, 0.3, TAUS[0])
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [("0.3", "0.4", "the generator has changed"), ("0.5", "1", "draws other numbers")],
+)
+def test_replay_blames_a_changed_generator_and_not_the_estimator(module, old, new, cause):
+    module(GENERATOR)
+    generator = {"_target_": "own_module.draw", "_population_": {"data_sets": 20}}
+    design = {"generator": generator, "levels": 5, "treatment": "trt", "missing_rate": 0.2}
+    results = simstudy.simulate(design, n=100, reps=1, methods="cc", jobs=1)
+    module(GENERATOR.replace(old, new))
+    with pytest.warns(SimstudyWarning, match=f"may not be the data set that was fitted: .*{cause}") as caught:
+        results.replay(100, 0)
+    assert len(caught) == 1

@@ -75,7 +75,9 @@ def test_the_sizes_may_be_any_iterable(sizes):
     assert simstudy.simulate(n=sizes, **QUICK).failures.n.tolist() == [40, 50]
 
 
-@pytest.mark.parametrize("sizes", [[], [40.5], [True], [[40]], {"n": 40}, iter(range(40, 20_000)), float("inf")])
+@pytest.mark.parametrize(
+    "sizes", [[], [40.5], [True], [[40]], {"n": 40}, iter(range(40, 20_000)), float("inf")]
+)
 def test_sizes_that_are_not_whole_numbers_are_refused(sizes):
     with pytest.raises(SettingsError, match=r"^n "):
         simstudy.simulate(n=sizes, **QUICK)

@@ -10,9 +10,11 @@ from scipy import stats
 from simstudy.config.composition import shipped
 from simstudy.config.power_settings import parse_question
 from simstudy.config.settings import choose_scenario
+from simstudy.design.draw import draw
 from simstudy.model.status import OK, SEPARATION
 from simstudy.simulation.results import OUTCOME, MethodResults, Replicates, TermEstimates
-from simstudy.simulation.sample_size import Planner
+from simstudy.simulation.sample_size import CONTROL, Planner
+from simstudy.simulation.simulation import Simulation
 
 EFFECT, SD, WILD = 0.5, 4.0, 5.0
 DESIGN = {
@@ -63,7 +65,9 @@ class Correlated:
         estimate = np.where(fails, np.nan, effect + se * error + (0.1 if name == "cc" else 0))
         values = np.array([estimate, se, estimate - 1.96 * se, estimate + 1.96 * se])[:, :, None]
         results = MethodResults(np.where(fails, SEPARATION, OK), {OUTCOME: TermEstimates(("arm",), values)})
-        return Replicates(np.zeros(len(reps)), {name: results})
+        return Replicates(
+            np.zeros(len(reps)), {name: results}, np.column_stack([uniform(5), np.zeros(len(reps))])
+        )
 
     def answer(self, **changes):
         asked = replace(question(), **changes)
@@ -108,6 +112,15 @@ def test_a_close_control_saves_half_of_the_slow_fits():
     assert np.median([method.slow_fits for method in methods]) < (5600 + 4000 + 4000) / 2
 
 
+def test_each_arms_share_of_missing_responses_is_that_of_the_drawn_trials(monkeypatch):
+    monkeypatch.setattr("simstudy.simulation.simulation.BATCH_VALUES", 500)
+    scenario = parse_question(shipped("power"), choose_scenario("stroke", {}, [])).hypothesis.scenario
+    found = Simulation(scenario, 1, 100, range(5), (CONTROL,), missing_by_arm=True).run().missing_by_arm
+    samples = draw(scenario, 1, 100, range(5))
+    for rep, shares in enumerate(found):
+        assert list(shares) == [(samples[rep].y[samples[rep].x[:, 0] == arm] < 0).mean() for arm in (0, 1)]
+
+
 def test_the_power_at_a_given_size_is_a_plain_share():
     trials = Correlated().answer(sizes=(600,)).trials
-    assert trials.control is None and trials.success.value == (trials.fits[2] > 0).mean()
+    assert trials.controls is None and trials.success.value == (trials.fits[2] > 0).mean()

@@ -76,6 +76,22 @@ def test_differences_equal_a_plain_join_of_the_usable_fits(synthetic, frame, tmp
     pd.testing.assert_frame_equal(found.set_index(keys).sort_index(), expected, rtol=1e-9, atol=1e-12)
 
 
+def test_a_boundary_fit_counts_for_the_terms_that_it_determines(synthetic, frame, tmp_path):
+    term, at = list(TRUTH)[-1], (frame["n"] == 250) & (frame["method"] == "cc")
+    synthetic.fail(frame, "boundary", 250, "cc", range(4), keep_numbers=True)
+    synthetic.fail(frame, "boundary", 250, "cc", [4])
+    frame.loc[at & (frame["rep"] < 4) & (frame["term"] == term), ["estimate", "se", "lower", "upper"]] = (
+        np.nan
+    )
+    run = results.compute(synthetic.write_run(tmp_path, frame))
+    rows = run.summary.query("n == 250 and method == 'cc'").set_index("term")
+    assert rows["used"].to_dict() == {**dict.fromkeys(TRUTH, 39), term: 35}
+    assert rows["mean"].to_dict() == pytest.approx(frame[at].groupby("term")["estimate"].mean().to_dict())
+    assert run.failures.query("n == 250 and method == 'cc'")[["boundary", "error"]].to_numpy().tolist() == [
+        [4, 1]
+    ]
+
+
 def test_every_fit_is_counted_by_its_status(synthetic, frame, tmp_path):
     synthetic.fail(frame, "ok", 250, "mi", [5])  # success without a number
     failures = results.compute(synthetic.write_run(tmp_path, frame)).failures.set_index(["n", "method"])

@@ -190,11 +190,16 @@ class _Scorer:
         return [row for row in rows if row["used"]] or rows
 
     def _lacks_a_number(self, fits: StoredFits) -> Any:
-        """Such a fit is counted as an error, whatever it claims. A user's estimator chooses its terms."""
+        """Such a fit is counted as an error, whatever it claims.
+
+        A user's estimator chooses its terms, and a fit on the boundary may leave some undetermined.
+        """
         if self.manifest.is_users(fits.method):
             return np.isinf(fits.estimate).any(axis=0)
         due = [term not in self.manifest.own_terms for term in self.truth]
-        return ~np.isfinite(fits.estimate[due]).all(axis=0)
+        unknown = np.isnan(fits.estimate[due])
+        lacks = np.where(fits.status == BOUNDARY, unknown.all(axis=0), unknown.any(axis=0))
+        return lacks | np.isinf(fits.estimate).any(axis=0)
 
     def _targets(self) -> tuple[Floats, Floats]:
         return np.array(list(self.truth.values())), np.array([self.nulls.get(t, 0.0) for t in self.truth])
