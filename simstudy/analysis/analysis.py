@@ -180,6 +180,10 @@ def analyse(tasks: Tasks, step: Step = lambda doing: None) -> Analysis:
         step("finding the Γ that each conclusion withstands")
         analysis.robustness_basis = robustness.basis(analysis.by_method.get(robustness.METHOD, lead))
         analysis.robustness = robustness.frame(analysis.robustness_basis, analysis.remarks)
+        if caution := robustness.disagreement(analysis.robustness_basis, lead):
+            analysis.remarks.note(
+                f"In robustness.csv, {caution}"
+            )  # the report shows only a Γ that both share
     if trial.n_missing:
         step("varying what is assumed about the missing responses")
         traced = (estimates.profile_of(fitted.fit) for fitted in analysis.fitted.values())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simstudy.analysis.effects import contrasts
 from simstudy.errors import SimstudyError
 from simstudy.estimators import cc, em, methods
 from simstudy.estimators.catalogue import METHODS
@@ -47,9 +48,17 @@ def wording(trial: Trial, seed: int) -> Wording:
     return Wording(trial.response, tuple(map(shown, trial.levels)), trial.direction == "lower", seed)
 
 
-def rests_on_completers(declared: Method) -> bool:
-    """Whether it has no estimates where the completers' own proportional-odds fit has none."""
-    return not declared.uses_working_model
+def is_identified(trial: Trial, declared: Method, completers: Fit) -> bool:
+    """Whether the observed responses determine what the method reports, given the completers' own fit.
+
+    Effects that do not rest on proportional odds can do without the coefficient of a small site. A method on
+    the working model judges this for itself.
+    """
+    if completers.status in USABLE or declared.uses_working_model:
+        return True
+    if declared.effects_assume_proportional_odds or not trial.treatment or completers.status not in _REMEDIES:
+        return False
+    return not any(completers.diverging[each.position] for each in contrasts(trial))
 
 
 def try_method(trial: Trial, method: str, options: Options, seed: int, other_modes: bool) -> Fitted:
@@ -69,7 +78,7 @@ def run_method(trial: Trial, method: str, options: Options, seed: int, other_mod
     remarks, declared = Remarks(), METHODS[method]
     model_options = in_model_order(trial, method, options)
     completers = methods.fit(COMPLETERS, trial.checked)
-    fault = _completers_fault(trial, completers) if rests_on_completers(declared) else None
+    fault = None if is_identified(trial, declared, completers) else _completers_fault(trial, completers)
     adds_nothing = declared.imputes and declared.effects_assume_proportional_odds and not trial.n_missing
     if method == COMPLETERS or adds_nothing:
         fit = completers
@@ -93,6 +102,8 @@ def run_method(trial: Trial, method: str, options: Options, seed: int, other_mod
         remarks.warning(f"{declared.label} {_ending(trial, declared, fit)}")
     if fit.status in USABLE:
         _warn_of_absorbing(trial, declared, remarks)
+    if fit.status in USABLE and declared.imputes:
+        _warn_of_imputed_terms(trial, completers, fit, remarks)
 
     modes: list[Fit] = []
     if other_modes and method == JOINT and trial.n_missing and fit.status in USABLE:
@@ -116,6 +127,15 @@ def _warn_of_absorbing(trial: Trial, declared: Method, remarks: Remarks) -> None
         f"{shown(trial.levels[sample.absorbing])}: those who reach it cannot drop out. The method mi_ordinal "
         f"allows for that{'' if has_visits else ', given the earlier visits'}."
     )
+
+
+def _warn_of_imputed_terms(trial: Trial, completers: Fit, fit: Fit, remarks: Remarks) -> None:
+    terms = trial.parameters().term
+    if imputed := [terms[k] for k in trial.slopes if completers.diverging[k] and not fit.diverging[k]]:
+        remarks.warning(
+            f"The observed {trial.response} does not determine {listing(imputed, 4)}, whose estimates rest "
+            "on the imputations alone. The treatment's effects can be used."
+        )
 
 
 _REMEDIES = {

@@ -53,7 +53,7 @@ def read_plan(path: Path, flags: Mapping[str, Any]) -> Plan:
         analyses = _checked_analyses(keys.pop(ANALYSES_KEY)) if ANALYSES_KEY in keys else {}
         for key in keys:
             if key not in SETTINGS:
-                raise unknown("key", key, [*SETTINGS, ANALYSES_KEY, VERSION_KEY])
+                raise _unknown_at_top(key)
         shared = Settings().changed(keys, path.parent)
     shared = shared.changed(flags)
     entries: list[Entry] = []
@@ -79,6 +79,15 @@ def _check_version(version: Any) -> None:
         raise SettingsError(
             f"This plan is of format {version}, and this simstudy reads up to {FORMAT_VERSION}. Upgrade it."
         )
+
+
+def _unknown_at_top(key: str) -> SettingsError:
+    if key == METHOD_KEY or any(key in METHODS[name].options for name in TRIAL_METHODS):
+        return SettingsError(
+            f"{key} belongs to one analysis. Put it under {ANALYSES_KEY}, in a line such as "
+            "`primary: {method: adjusted, gamma: 2}`."
+        )
+    return unknown("key", key, [*SETTINGS, ANALYSES_KEY, VERSION_KEY])
 
 
 def _checked_analyses(analyses: Any) -> Mapping[str, Any]:

@@ -24,9 +24,8 @@ def basis(result: Result) -> Result:
     return Result.of(task_for(result.trial, METHOD, None, result.settings))
 
 
-def frame(result: Result, remarks: Remarks) -> pd.DataFrame:
-    """`effect, arm, gamma`, with a warning if its basis does not conclude as this result does."""
-    own = basis(result)
+def frame(own: Result, remarks: Remarks) -> pd.DataFrame:
+    """`effect, arm, gamma`, for a result that `basis` gave."""
     rows, hypothesis = own.comparisons, own.hypothesis
     assert hypothesis is not None
     if not own.fitted.usable:
@@ -37,11 +36,14 @@ def frame(result: Result, remarks: Remarks) -> pd.DataFrame:
     nulls = rows.effect.map(hypothesis.null).to_numpy()
     is_beyond_margin = np.sign(rows.estimate - nulls) * rows.effect.map(hypothesis.required_side) < 0
     gamma = np.where(is_beyond_margin, 1.0, _largest_gammas(own, nulls))
-    if result.fitted.usable and _claims(own) != _claims(result):
-        remarks.warning(
-            f"Γ is that of the conclusions of {METHOD}, which differ from those of {result.method}."
-        )
     return rows[["effect", "arm"]].assign(gamma=np.where(rows.estimate.isna(), np.nan, gamma))
+
+
+def disagreement(own: Result, result: Result) -> str | None:
+    """A sentence, if the basis of Γ does not conclude as the result does."""
+    if not (own.fitted.usable and result.fitted.usable) or _claims(own) == _claims(result):
+        return None
+    return f"Γ is that of the conclusions of {METHOD}, which differ from those of {result.method}."
 
 
 def _claims(result: Result) -> list[int | bool]:

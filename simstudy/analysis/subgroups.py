@@ -12,13 +12,16 @@ from scipy.special import chdtrc
 
 from simstudy.analysis import subjects
 from simstudy.analysis.effects import ODDS_RATIO, on_own_scale, required_arms
+from simstudy.analysis.fitting import in_model_order
 from simstudy.analysis.results import Result
 from simstudy.analysis.tasks import Task
+from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import effect_terms
 from simstudy.model.arrays import Floats
+from simstudy.model.sample import MISSING
 from simstudy.remarks import Remarks, counted, listing
 from simstudy.trial.data import Trial
-from simstudy.trial.subgroups import Subgroup, Subgroups
+from simstudy.trial.subgroups import Subgroup, Subgroups, subgroups
 
 COLUMNS = ["subgroup", "level", "arm", "n", "effect", "estimate", "lower", "upper", "p_interaction"]
 TOO_SMALL = "too_small"
@@ -28,20 +31,35 @@ LEAST_RESPONSES, FEW_RESPONSES = 3, 10
 
 def fit(whole: Task, columns: Sequence[Subgroups], remarks: Remarks) -> pd.DataFrame:
     """`COLUMNS` and the status. Each level is fitted apart, with the whole trial's method and options."""
+    if (trial := _with_set_levels(whole)) is not whole.trial:
+        columns = [replace(each, groups=subgroups(trial, each.column).groups) for each in columns]
     return pd.concat([_fit_column(whole, each, remarks) for each in columns], ignore_index=True)
 
 
-def _fit_column(whole: Task, subgroups: Subgroups, remarks: Remarks) -> pd.DataFrame:
-    for text in subgroups.remarks.notes:
+def _with_set_levels(whole: Task) -> Trial:
+    """The trial with the responses that the method sets, such as the worst level for those who died.
+
+    A subgroup drops the levels that it lacks, so afterwards its worst level might not be the trial's.
+    """
+    trial, set_levels = whole.trial, METHODS[whole.method].set_levels
+    if set_levels is None:
+        return trial
+    levels = set_levels(trial.sample, in_model_order(trial, whole.method, whole.options))
+    y = np.where(levels == MISSING, trial.sample.y, levels)
+    return trial if (y == trial.sample.y).all() else replace(trial, sample=replace(trial.sample, y=y))
+
+
+def _fit_column(whole: Task, divided: Subgroups, remarks: Remarks) -> pd.DataFrame:
+    for text in divided.remarks.notes:
         remarks.note(text)
-    for text in subgroups.remarks.warnings:
+    for text in divided.remarks.warnings:
         remarks.warning(text)
     rows = _comparisons(whole.trial)
     parts, few = [], []
-    for group in subgroups.groups:
+    for group in divided.groups:
         found, status, cause = _fit_level(whole, group)
         if cause:
-            remarks.warning(f"The subgroup {subgroups.column} = {group.level} {cause}")
+            remarks.warning(f"The subgroup {divided.column} = {group.level} {cause}")
         elif group.trial and _fewest_responses(group.trial) < FEW_RESPONSES:
             few.append(group.level)
         part = rows.assign(estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan)
@@ -49,13 +67,13 @@ def _fit_column(whole: Task, subgroups: Subgroups, remarks: Remarks) -> pd.DataF
             part = rows.merge(found, how="left", on=["effect", "arm"])
             if lacking := list(part.effect[part.estimate.isna()].unique()):
                 remarks.warning(
-                    f"In the subgroup {subgroups.column} = {group.level}, the {listing(lacking)} is not "
+                    f"In the subgroup {divided.column} = {group.level}, the {listing(lacking)} is not "
                     "defined, as when the treatment is in an interaction or nobody responds."
                 )
-        parts.append(part.assign(subgroup=subgroups.column, level=group.level, n=group.n, status=status))
+        parts.append(part.assign(subgroup=divided.column, level=group.level, n=group.n, status=status))
     if few:
         remarks.warning(
-            f"In the subgroups of {subgroups.column}, an arm of {listing(few)} has fewer than "
+            f"In the subgroups of {divided.column}, an arm of {listing(few)} has fewer than "
             f"{FEW_RESPONSES} responses, so the intervals and the test of interaction are rough."
         )
     frame = pd.concat(parts, ignore_index=True)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from simstudy.analysis import subjects
 from simstudy.analysis.effects import ODDS_RATIO, contrasts, effect_names, required_arms
-from simstudy.analysis.fitting import COMPLETERS, Fitted, in_model_order, rests_on_completers
+from simstudy.analysis.fitting import COMPLETERS, JOINT, Fitted, in_model_order, is_identified
 from simstudy.analysis.hypothesis import Hypothesis
 from simstudy.errors import DataError, SettingsError
 from simstudy.estimators import methods
@@ -25,7 +25,7 @@ from simstudy.inference.sensitivity import checked_grid
 from simstudy.inference.tipping import Cells
 from simstudy.model.arrays import Bools, Floats
 from simstudy.model.components import Estimates
-from simstudy.model.status import BOUNDARY, STATUSES, USABLE
+from simstudy.model.status import BOUNDARY, STATUSES
 from simstudy.trial.data import Trial
 
 MAX_VALUES = 101  # on each axis
@@ -170,7 +170,7 @@ def delta_map(hypothesis: Hypothesis, method: str, fitted: Fitted, grid: Any = N
         rows = tipping.stacked(
             [tipping.stacked([_pooled(trial, next(found)) for _ in deltas]) for _ in deltas]
         )
-        return _identified(trial, rows) if rests_on_completers(declared) else rows
+        return _identified(trial, rows, declared)
 
     values = _grid(trial, grid, np.array(DELTAS))
     at_random = _is_at_random(trial, declared, fitted.options)
@@ -221,10 +221,10 @@ def _pooled(trial: Trial, cell: Cell) -> Cells:
     return Cells(cell.fits.status[0], cell.fits.loglik[0], coefficients, effects, means)
 
 
-def _identified(trial: Trial, cells: Cells) -> Cells:
+def _identified(trial: Trial, cells: Cells, declared: Method = METHODS[JOINT]) -> Cells:
     """If the completers do not determine the outcome model, every cell would rest on assumption alone."""
     completers = methods.fit(COMPLETERS, trial.checked)
-    if completers.status in USABLE:
+    if is_identified(trial, declared, completers):
         return cells
     coefficients, effects = (
         Estimates._make(np.nan * np.array(e)) for e in (cells.coefficients, cells.effects)

@@ -253,8 +253,10 @@ class TrialFit:
         0  odds_ratio  10 mg    7.5
         1  odds_ratio   5 mg    2.2
         """
-        remarks = Remarks()
-        frame = robustness.frame(self._result, remarks)
+        remarks, basis = Remarks(), robustness.basis(self._result)
+        frame = robustness.frame(basis, remarks)
+        if caution := robustness.disagreement(basis, self._result):
+            remarks.warning(caution)
         remarks.issue_warnings()
         return frame
 

@@ -126,6 +126,45 @@ def test_a_subgroup_too_small_to_fit_keeps_its_rows(frame, fit):
         fit(FORMULA, frame, method="cc").subgroups("group")
 
 
+@pytest.mark.parametrize("direction", ["higher", "lower"])
+def test_the_worst_level_in_a_subgroup_is_the_whole_trials(frame, fit, direction):
+    frame.loc[(frame.site == "north") & (frame.y == 2), "y"] = 1
+    frame["why"] = np.where(frame.y.isna(), "Death", None)
+    settings = {"method": "mi_ordinal", "treatment": "drug", "direction": direction, "imputations": 2}
+    options = {"strategy": {"Death": "worst"}}
+    found = fit("y ~ drug", frame, reason="why", better="lower", options=options, **settings).subgroups(
+        "site"
+    )
+    means = frame.fillna({"y": 2}).groupby(["site", "drug"]).y.mean().unstack()
+    np.testing.assert_allclose(found.estimate[found.effect == "mean_difference"], means[1] - means[0], 1e-6)
+
+
+def test_imputation_does_without_a_small_sites_coefficient_but_not_the_treatments(frame, fit):
+    observed = frame.y.notna()
+    frame.loc[[*frame.index[frame.y == 0][:2], *frame.index[~observed][:12]], "site"] = "tiny"
+    settings = {"method": "mi_ordinal", "treatment": "drug", "imputations": 10}
+    with pytest.warns(SimstudyWarning, match=r"site\[T.tiny\]"):
+        result = simstudy.fit("y ~ drug + x + site", frame, **settings)
+    own, others = (
+        each.tidy().set_index("term").loc["drug"]
+        for each in (result, fit("y ~ drug + x + site", frame[frame.site != "tiny"], **settings))
+    )
+    assert abs(own.estimate - others.estimate) < 0.5 * own.se
+    assert result.tipping_map([0]).query("term == 'drug'").estimate.item() == pytest.approx(own.estimate)
+    frame.loc[observed & (frame.drug == 1), "y"] = 0
+    assert fit(FORMULA, frame, **settings).status == "separation"
+
+
+def test_a_gamma_that_is_not_of_the_leading_conclusion_is_pointed_out(frame, fit):
+    settings = {"better": "lower", "imputations": 2}
+    doubtful = {"delta": {1: 3.5}}
+    with pytest.warns(SimstudyWarning, match="differ from those of mi_ordinal"):
+        fit(FORMULA, frame, method="mi_ordinal", treatment="drug", options=doubtful, **settings).robustness()
+    for options, differs in ((doubtful, True), ({}, False)):
+        both = {"methods": ["mi_ordinal", "adjusted"], "option": {"mi_ordinal": options}}
+        assert ("robustness.csv" in " ".join(analysed(frame, **both, **settings).remarks.notes)) == differs
+
+
 def test_subgroups_may_be_named_in_the_fit(frame, fit):
     frame["old"], settings = frame.age > 50, {"method": "cc", "treatment": "drug"}
     result = fit(FORMULA, frame, subgroups="site, old", **settings)

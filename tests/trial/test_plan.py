@@ -125,6 +125,7 @@ analyses:
     ("text", "message"),
     [
         ("tretment: x", r"plan.yaml: Unknown key 'tretment'. Did you mean 'treatment'"),
+        ("strategy: worst", "strategy belongs to one analysis"),
         ("word: yes please", "word must be true or false"),
         ("where: [a, b]", "where must be one value"),
         ("format_version: 2", "format 2"),
