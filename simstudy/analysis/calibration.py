@@ -100,7 +100,7 @@ def _not_proportional(trial: Trial, at_random: Floats) -> list[Case]:
     probabilities = predicted_levels(trial.checked)[0]
     at_least = np.clip(probabilities[::-1].cumsum(axis=0)[::-1], 0, 1)[1:]
     complete = maximise(trial.checked, weights=probabilities[None]).stopped_at[0]
-    linear, levels = sample.z @ at_random[blocks.alpha_z], np.arange(sample.levels)[:, None]
+    linear, levels = sample.z @ at_random[blocks.alpha_z], np.arange(sample.levels, dtype=np.float64)[:, None]
 
     def excess(alpha_0: float, alpha_y: float) -> float:
         chances = expit(missingness_log_odds(alpha_0, linear, alpha_y * levels))
