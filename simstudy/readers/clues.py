@@ -22,15 +22,22 @@ _SUBJECT = re.compile(
 )
 SITE = f"(site|centre|center|clinic|hospital|study|trial){_NUMBER}?"
 _COUNT = re.compile("n|counts?|freq|frequency|(n|num|numberof)(patients|subjects)")
-ANALYSIS_FLAG = r"anl\d\df[ln]"
-POPULATION_FLAG = r"(enrl|rand|m?itt|m?fas|eff|saf|pp|pps|pprot|eval|compl)\d*[rp]?f[ln]"
+ANALYSIS_FLAG = r"anl(\d\d)?f[ln]"
+_POPULATION = r"(enrl|rand|trt|m?itt|m?fas|full|eff|effic|saf|pps?|pprot|perpro|eval|compl)\d*"
+POPULATION_FLAG = rf"{_POPULATION}[rp]?f[ln]"
+POPULATION_FLAG_OF_ROWS = rf"{_POPULATION}rf[ln]"
 # Columns by which ADaM and REDCap give a subject several rows at one visit.
 REPEATING = r"basetype|atptn?|aperiodc?|aphase|parcat\d|parqual|redcaprepeat(instance|instrument)"
 
 
 def is_clue(name: str) -> bool:
-    patterns = (_SUBJECT, SITE, _COUNT, ANALYSIS_FLAG, POPULATION_FLAG, REPEATING, "dtype|ablfl")
+    patterns = (_SUBJECT, SITE, _COUNT, ANALYSIS_FLAG, POPULATION_FLAG, REPEATING, "dtype|ablfl|param")
     return any(is_named(name, pattern) for pattern in patterns)
+
+
+def is_population_flag(name: str) -> bool:
+    """Whether the column says which subjects, and not which rows, belong to a population."""
+    return is_named(name, POPULATION_FLAG) and not is_named(name, POPULATION_FLAG_OF_ROWS)
 
 
 def is_named(name: str, pattern: str | re.Pattern[str]) -> bool:
@@ -93,9 +100,11 @@ def repeated_subjects(table: Table) -> tuple[str, str] | None:
 def _warn_of_repeated_subjects(table: Table, remarks: Remarks) -> None:
     if found := repeated_subjects(table):
         name, evidence = found
+        causes = [each for each in named(table, REPEATING) if words(table, each).nunique() > 1]
+        choice = f" The rows have more than one {causes[0]}; choose one with --where." if causes else ""
         remarks.warning(
-            f"{evidence}, but each row was analysed as an independent subject. For a row per visit, give "
-            f"--id {name} with --visit and --at (id=, visit= and at= in Python)."
+            f"{evidence}, but each row was analysed as an independent subject.{choice} For a row per visit, "
+            f"give --id {name} with --visit and --at (id=, visit= and at= in Python)."
         )
 
 

@@ -24,9 +24,10 @@ from simstudy.remarks import Remarks, counted, listing, option, quoted, shown
 
 # Among numbers these can only mean missing; among words "null" may be a genotype.
 _MISSING_AMONG_NUMBERS = re.compile(r"null|#null!|\.[a-z_]", re.IGNORECASE)
-# "0 - None", "[0] None", "Grade 0", "PS0" or "None (0)", but not a range such as "18-64".
+# "0 - None", "[0] None", "mRS score 0", "PS0" or "None (0)", but not a range such as "18-64".
 _NUMBERED_LABEL = re.compile(
-    r"^(?:[^\W\d]+ ?)?[(\[]?(-?\d+(?:\.\d+)?)(?![\d.]*\d| ?(?:[-–]|to) ?\d)(?=$|[\s.,:=)\]+–-])"
+    r"^(?:(?:[^\W\d]+:? ){0,2}[^\W\d]+:? ?)?"
+    r"[(\[]?(-?\d+(?:\.\d+)?)(?![\d.]*\d| ?(?:[-–]|to) ?\d)(?=$|[\s.,:=)\]+–-])"
     r"|(?:[(\[]|= ?)(-?\d+)[)\]]?$"
 )
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
@@ -79,15 +80,20 @@ class Column:
             values = values.cat.add_categories([value]).cat.as_unordered()
         return Column(self.name, values.mask(rows, same[0] if same else value), labels)
 
+    def numbers_in_labels(self) -> dict[Any, float]:
+        """By value, if the labels number the levels: most of them do, or else the first and the last."""
+        labelled = [value for value in self.distinct() if value in self.labels]
+        found = {value: _NUMBERED_LABEL.search(self.labels[value]) for value in labelled}
+        numbers = {value: float(next(filter(None, each.groups()))) for value, each in found.items() if each}
+        are_most = 2 * len(numbers) > len(labelled)
+        return numbers if are_most or (numbers and {labelled[0], labelled[-1]} <= set(numbers)) else {}
+
     def misleading_label(self) -> str | None:
         """A sentence on the first label whose number is not its code, as in 1 = "0 - None"."""
-        labels = {value: self.labels[value] for value in self.distinct() if value in self.labels}
-        found = {value: _NUMBERED_LABEL.search(label) for value, label in labels.items()}
-        numbers = {value: float(next(filter(None, each.groups()))) for value, each in found.items() if each}
-        differing = [value for value, number in numbers.items() if text.identity(value) != number]
-        if not differing or 2 * len(numbers) <= len(labels):
-            return None
-        return f"In {self.name}, the code {shown(differing[0])} is labelled {labels[differing[0]]!r}."
+        for value, number in self.numbers_in_labels().items():
+            if text.identity(value) != number:
+                return f"In {self.name}, the code {shown(value)} is labelled {self.labels[value]!r}."
+        return None
 
 
 @dataclass(frozen=True)

@@ -250,6 +250,14 @@ class Interpreter:
                     f"that day begins. That decides {counted(int(differing.sum()), 'row')} later on the same "
                     "day. Compare two dates, or give a time such as '2024-01-31 23:59:59'."
                 )
+        same_month = one.astype("datetime64[M]") == other.astype("datetime64[M]")
+        for column in (side.column for side in (left, right) if isinstance(side, Operand)):
+            is_partial = column.values.isin([word for word in column.distinct() if len(str(word)) == 7])
+            if doubtful := int((is_partial & same_month).sum()):
+                self.remarks.warning(
+                    f"{column.name} has dates without a day, which {option('where')} takes for the first of "
+                    f"the month. That decides {counted(doubtful, 'row')}."
+                )
         return one, other
 
     def _numbers(self, value: Any) -> Any:
@@ -265,7 +273,9 @@ class Interpreter:
         except (TypeError, ValueError):
             words = [v for v in column.names().values() if not isinstance(text.identity(v), float)]
             kind = "dates" if _holds_dates(value) else "text"
-            raise TypeError(f"{column.name} holds {kind}, such as {listing(words[:1], quote=True)}") from None
+            advice = ". If that means missing, give it to --na" if len(words) < len(column.names()) else ""
+            example = listing(words[:1], quote=True)
+            raise TypeError(f"{column.name} holds {kind}, such as {example}{advice}") from None
         self._warn_of_other_numbers(column)
         if not re.search("visit|site", column.name, re.IGNORECASE):  # where 99 is a usual number
             distinct = np.unique(numbers[~np.isnan(numbers)])

@@ -66,7 +66,7 @@ def _contents(path: Path, content: str) -> tuple[Mapping[str, Any], Iterable[Any
             ) from None
         raise _malformed(path, error, error.lineno) from None
     _check_kind(path, about)
-    if "rows" not in about:
+    if not about.get("rows"):
         return about, _lines(path, content[end:], 1 + content.count("\n", 0, end))
     if content[end:].strip():
         raise DataError(f"{path} goes on after its data set. Save each data set as a file of its own.")

@@ -18,6 +18,7 @@ from simstudy.readers.columns import Column
 from simstudy.remarks import Remarks, counted, listing, option, quoted
 from simstudy.trial.response import MAX_LEVELS, Response
 from simstudy.trial.subjects import Subjects
+from simstudy.trial.visits import UNPLACED
 
 # A level looks absorbing if a pattern like its subjects' would have less than this chance at the others.
 UNLIKELY_AT_AN_END = 0.05  # when nobody is seen again after the highest or the lowest level
@@ -30,12 +31,12 @@ class _History:
     codes: Ints  # [step, subject] positions among them, or MISSING
 
     @staticmethod
-    def of(subjects: Subjects) -> _History:
+    def of(subjects: Subjects, *more: Column) -> _History:
         positions: dict[Any, int] = {}
         labels: dict[Any, str] = {}
         values: list[Any] = []
         codes = []
-        for column in subjects.timeline:
+        for column in (*subjects.timeline, *more):
             rows, distinct = pd.factorize(column.values)
             for value in distinct:
                 if positions.setdefault(text.identity(value), len(values)) == len(values):
@@ -44,6 +45,17 @@ class _History:
             labels.update(column.labels)
         levels = pd.Series(pd.Categorical(values, pd.Index(values, dtype=object, tupleize_cols=False)))
         return _History(Column(subjects.responses[-1].name, levels, labels), np.array(codes))
+
+    @staticmethod
+    def with_unplaced(subjects: Subjects) -> _History:
+        """A response at a visit without a time is taken to be the last of a subject who left early."""
+        if UNPLACED not in subjects.between:
+            return _History.of(subjects)
+        history = _History.of(subjects, subjects.between[UNPLACED])
+        codes, unplaced = history.codes[:-1], history.codes[-1]
+        left = np.flatnonzero((codes[-2:] == MISSING).all(axis=0) & (unplaced != MISSING))
+        codes[-3, left] = unplaced[left]
+        return _History(history.levels, codes)
 
     def reached(self, code: int) -> Bools:
         """[step, subject] whether the subject had the level at an earlier step."""
@@ -123,10 +135,10 @@ def _warn_of_unplaced(subjects: Subjects, history: _History, value: Any, remarks
         doubtful &= ~(history.codes == history.levels.distinct().index(value)).any(axis=0)
     if doubtful.any():
         remarks.warning(
-            f"{counted(int(doubtful.sum()), 'subject')} ({listing(subjects.index[doubtful], 3)}) count as "
-            "missing, although they have the absorbing level at a visit whose time is not known, or in a row "
-            "that --where or DTYPE leaves out. If they had reached it by the analysed visit, keep that row, "
-            f"and list its visit in {option('earlier')} or give it a number in time order."
+            f"{counted(int(doubtful.sum()), 'subject')} ({listing(subjects.index[doubtful], 3)}) had the "
+            "absorbing level at a visit whose time is not known, or in a row that --where, --na or DTYPE "
+            "leaves out, and they count as missing. If they had reached it by the analysed visit, keep that "
+            f"row, and give its visit a number in time order or list it in {option('earlier')}."
         )
     return bool(subjects.absorbed_sometime.any())
 
@@ -136,7 +148,7 @@ def warn_if_one_seems_absorbing(subjects: Subjects, scale: Sequence[Any], remark
 
     `scale` has the stored values of the analysed visit's levels, in order.
     """
-    history = _History.of(subjects)
+    history = _History.with_unplaced(subjects)
     codes, names = history.codes, history.levels.names()
     if len(names) > MAX_LEVELS:
         return
@@ -162,9 +174,9 @@ def warn_if_one_seems_absorbing(subjects: Subjects, scale: Sequence[Any], remark
             bound = np.inf if is_new else UNLIKELY_AT_AN_END if is_end else UNLIKELY
         if chance ** int(early.sum()) < bound:
             remarks.warning(
-                f"Nobody {pattern} after the level {name} of {history.levels.name}, and "
-                f"{counted(int(lost.sum()), 'subject')} who reached it count as missing, so they are imputed "
-                f"at other levels. {advice_to_absorb(name)}"
+                f"Nobody {pattern} after the level {name} of {history.levels.name}. The analysis takes "
+                f"{counted(int(lost.sum()), 'subject')} who reached it for missing, and so gives them other "
+                f"levels. {advice_to_absorb(name)}"
             )
 
 

@@ -15,13 +15,10 @@ _MILLIGRAMS = {"ng": 1e-6, "mcg": 1e-3, "ug": 1e-3, "μg": 1e-3, "mg": 1.0, "g":
 _AMOUNT = re.compile(rf"(?<![\d.,])(\d+(?:[.,]\d+)*) ?({'|'.join(_MILLIGRAMS)}|ml|iu|u|units?|gy|%)(?![a-z])")
 _RANKS = {
     "very low": 0,
-    "low": 1,
-    "medium": 2,
-    "mid": 2,
-    "middle": 2,
-    "standard": 2,
+    **dict.fromkeys(("lo", "low", "lower"), 1),
+    **dict.fromkeys(("mid", "middle", "medium", "intermediate", "standard"), 2),
     "very high": 4,
-    "high": 3,
+    **dict.fromkeys(("hi", "high", "higher"), 3),
 }
 _RANK = re.compile(rf"\b({'|'.join(_RANKS)})(?:dose)?\b")
 _CONTROL = re.compile(r"(matching )?(placebo|pbo|control|vehicle|sham|usual care|standard (of )?care)\b[^+]*")

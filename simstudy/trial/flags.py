@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def check_populations(tables: Sequence[tuple[Table, Ints]], layout: Layout, rema
     """
     flags: dict[str, tuple[Table, Ints]] = {}
     for table, subject in tables:
-        for flag in clues.named(table, clues.POPULATION_FLAG):
+        for flag in filter(clues.is_population_flag, table.frame):
             if not clues.is_named(flag, _COMPLETERS) and not text.find_name(flag, list(flags)):
                 flags[flag] = table, subject
     narrower, of_everybody = {}, []
@@ -70,23 +70,19 @@ def check_populations(tables: Sequence[tuple[Table, Ints]], layout: Layout, rema
 
 
 def check_records(rows: Table, has_response: Bools, layout: Layout, remarks: Remarks) -> None:
-    """The first of ANL01FL, ANL02FL and so on is taken to mark the main analysis."""
-    flags = sorted(clues.named(rows, clues.ANALYSIS_FLAG), key=clues.plain)
-    if _uses(layout, clues.ANALYSIS_FLAG):
-        return
+    """Of ANL01FL, ANL02FL and so on, and of ITTRFL and its like, the first marks the main analysis."""
     for baseline in clues.named(rows, "ablfl"):  # which often stands in place of an analysis flag
         has_response = has_response & ~flagged(rows, baseline)
-    tell: Callable[[str], None] = remarks.warning
-    for flag in flags:
-        inside = flagged(rows, flag)
-        if not inside.any():
-            continue
-        if outside := int((has_response & ~inside).sum()):
-            tell(
-                f"{flag} excludes {counted(outside, 'row')} from the analysis, but they were analysed. To "
-                f"leave them out, give {layout.also(condition(rows, flag))}."
-            )
-        tell = remarks.note
+    for kind in (clues.ANALYSIS_FLAG, clues.POPULATION_FLAG_OF_ROWS):
+        flags = [flag for flag in clues.named(rows, kind) if flagged(rows, flag).any()]
+        flags.sort(key=lambda flag: (not clues.is_named(flag, _INTENTION_TO_TREAT), clues.plain(flag)))
+        for flag in () if _uses(layout, kind) else flags:
+            if outside := int((has_response & ~flagged(rows, flag)).sum()):
+                tell = remarks.warning if flag == flags[0] else remarks.note
+                tell(
+                    f"{flag} excludes {counted(outside, 'row')} from the analysis, but they were analysed. "
+                    f"To leave them out, give {layout.also(condition(rows, flag))}."
+                )
 
 
 def _uses(layout: Layout, pattern: str) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -72,6 +73,7 @@ class Layout:
     def also(self, condition: str) -> str:
         """The flag that adds a condition to `where`, ready to be typed."""
         if self.where:
-            condition = f"({self.where}) and {condition}"
+            has_or = re.search(r"\bor\b|\|", self.where)
+            condition = f"({self.where}) and {condition}" if has_or else f"{self.where} and {condition}"
         escaped = condition.replace('"', r"\"").replace("`", r"\`")
         return f'--where "{escaped}" (where= in Python)'

@@ -100,7 +100,12 @@ def _read(data: Any, layout: Layout, reader: Reader) -> tuple[Table, Table | Non
         try:
             roster = replace(reader, sheet=layout.subjects_sheet).table(layout.subjects, wanted)
         except DataError as error:
-            raise DataError(f"In {option('subjects')}: {error}") from None
+            causes = f"In {option('subjects')}: {error}"
+            try:
+                reader.table(data, Wanted([*per_row, layout.id]))
+            except DataError as other:
+                causes += f" In the data: {other}"
+            raise DataError(causes) from None
         others = [name for name in others if name not in roster.frame]
 
     def is_clue(name: str) -> bool:
@@ -150,7 +155,7 @@ def _other(
     """A column in no model. A reason for leaving may stand in a row that --where does not keep."""
 
     def read(table: Table) -> Column:
-        column = reader.auxiliary(table, name) if name == layout.event_visit else reader.other(table, name)
+        column = (reader.event_visits if name == layout.event_visit else reader.other)(table, name)
         return without_non_events(column, reader.remarks) if name == layout.reason else column
 
     if table.header is all_rows.header:
@@ -273,7 +278,7 @@ def _between(
     filled = np.flatnonzero(column.values.notna())
     filled = filled[np.argsort(is_absorbing[filled], kind="stable")]  # that level comes after all others
     between = {}
-    for step in np.setdiff1d(steps[filled], [UNPLACED]).tolist():
+    for step in np.unique(steps[filled]).tolist():
         rows = filled[steps[filled] == step]
         source = np.full(count, -1)
         source[subject[rows]] = rows

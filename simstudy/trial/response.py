@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -238,6 +239,7 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
             f"list them with {option('levels')}."
         )
     warn_of_undeclared_codes(name, numbers, remarks, column.labels)
+    _warn_of_labels_out_of_order(column, remarks)
     if numbers[0] == -1 and numbers[1] >= 0 and numbers[-1] > 1 and column.values.notna().all():
         remarks.warning(
             f"{name} has no missing value, and its -1 was analysed as the lowest level. If that means "
@@ -259,6 +261,19 @@ def _own_order(column: Column, observed: pd.Series, remarks: Remarks) -> list[An
         and not sounds_missing(label)
     ]
     return sorted(distinct + unheld, key=text.identity)
+
+
+def _warn_of_labels_out_of_order(column: Column, remarks: Remarks) -> None:
+    """Stata's `encode` and R's `factor` put "10" before "2"."""
+    numbers = column.numbers_in_labels()
+    for lower, higher in pairwise(sorted(numbers, key=text.identity)):
+        if numbers[lower] > numbers[higher]:
+            remarks.warning(
+                f"The levels of {column.name} are in the order of their codes, which puts "
+                f"{column.labels[lower]!r} below {column.labels[higher]!r}. If that is wrong, list the "
+                f"labels from lowest to highest with {option('levels')}."
+            )
+            return
 
 
 def _refuse_missing_as_level(name: str, levels: Sequence[Any]) -> None:

@@ -23,7 +23,7 @@ from simstudy.trial.visits import find_visit, with_one_spelling
 SUBJECT = "\0subject"  # an added column: the position of the row's subject among all identifiers, or −1
 
 # ADaM's and REDCap's columns that are blank on purpose in some of a subject's rows.
-_OF_THE_ROW = re.compile(rf".{{1,6}}f[ln]|dtype|{clues.REPEATING}")
+_OF_THE_ROW = re.compile(rf".{{1,6}}f[ln]|dtype|paramc?d?|{clues.REPEATING}")
 
 
 def subject_of(table: Table) -> Ints:
@@ -60,21 +60,29 @@ def select(
         operand = reader.operand(rows, name, is_visit=bool(text.find_name(name, [layout.visit or ""])))
         operands[name] = _in_every_row(operand, rows, len(ids), layout, reader)
     keep = reader.select(operands, conditions, len(rows.frame))
-    lost = np.setdiff1d(subject_of(rows), np.append(subject_of(rows)[keep], -1))
-    if len(lost):
-        who = f"No row of {counted(len(lost), 'subject')} ({listing(ids[lost], 3)}) meets {option('where')}"
-        if roster is not None:
-            fate = "count as missing. To leave them out, put the condition on a column of --subjects"
-        else:
-            fate = "were left out. To count them as missing, list everybody with --subjects"
-        if (
-            roster is None
-            and np.isin(lost, _excluded(conditions, operands, subject_of(rows), len(ids))).all()
-        ):
-            reader.remarks.note(f"{who}, so they were left out.")
-        else:
-            reader.remarks.warning(f"{who}, so they {fate}.")
+    subject, remarks = subject_of(rows), reader.remarks
+    lost = np.setdiff1d(subject, np.append(subject[keep], -1))
+    if roster is not None:  # a population is one of subjects, in whichever file its flag stands
+        populations = [each for each in conditions if all(map(clues.is_population_flag, each.columns))]
+        outside = np.intersect1d(lost, _excluded(populations, operands, subject, len(ids)))
+        roster, lost = roster.filter(~np.isin(subject_of(roster), outside)), np.setdiff1d(lost, outside)
+        conditions = [each for each in conditions if each not in populations]
+    who = f"No row of {counted(len(lost), 'subject')} ({listing(ids[lost], 3)}) meets {option('where')}"
+    if len(lost) and roster is not None:
+        is_usual = all(_is_of_the_row(name) for each in conditions for name in each.columns)
+        tell = remarks.note if is_usual else remarks.warning
+        tell(f"{who}, so they count as missing. To leave them out, select by a column of --subjects.")
+    elif len(lost) and np.isin(lost, _excluded(conditions, operands, subject, len(ids))).all():
+        remarks.note(f"{who}, so they were left out.")
+    elif len(lost):
+        remarks.warning(
+            f"{who}, so they were left out. To count them as missing, list everybody with --subjects."
+        )
     return rows.filter(keep), roster
+
+
+def _is_of_the_row(name: str) -> bool:
+    return clues.is_named(name, _OF_THE_ROW) and not clues.is_population_flag(name)
 
 
 def _excluded(
@@ -84,7 +92,7 @@ def _excluded(
 
     def is_of_subjects(name: str) -> bool:
         column = operands[name].column
-        if clues.is_named(name, clues.ANALYSIS_FLAG):
+        if clues.is_named(name, f"{clues.ANALYSIS_FLAG}|{clues.POPULATION_FLAG_OF_ROWS}"):
             return False
         source, differing = subject_rows(column, subject, count)
         return not len(differing) and not (column.values.isna().to_numpy() & (source[subject] >= 0)).any()
@@ -101,8 +109,7 @@ def _in_every_row(operand: Operand, rows: Table, count: int, layout: Layout, rea
     name, subject = operand.column.name, subject_of(rows)
     filled = operand.uncoded.values.notna().to_numpy()
     per_row = [*reader.codes.responses, layout.visit or ""]
-    is_flag = clues.is_named(name, _OF_THE_ROW) and not clues.is_named(name, clues.POPULATION_FLAG)
-    if filled.all() or is_flag or text.find_name(name, per_row):
+    if filled.all() or _is_of_the_row(name) or text.find_name(name, per_row):
         return operand
     source, differing = subject_rows(operand.uncoded, subject, count)
     has_value = source[subject] >= 0

@@ -20,7 +20,10 @@ from simstudy.readers.condition import Condition
 from simstudy.readers.reading import read_table
 from simstudy.readers.table import MAX_ROWS, Table, Wanted
 from simstudy.remarks import Place, Remarks, counted, listing, option, quoted, shown
+from simstudy.trial.visit_names import spellings_of_one
 from simstudy.trial.visits import Schedule
+
+_MOMENTS = (datetime.date, datetime.time)
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Subjects:
     noun: str = "subject"  # what a message calls one of them
     others: Mapping[str, Column] = field(default_factory=dict)  # those in no model, such as the reason
     arm_numbers: Column | None = None  # such as TRT01PN for TRT01P
-    # By even step: the last response at the visits that are not used. See visits.py for the steps.
+    # By even step, or UNPLACED: the last response at the visits that are not used. See visits.py for steps.
     between: Mapping[int, Column] = field(default_factory=dict)
     absorbed_sometime: Bools | None = None  # whether in a row that has no step
     header: Sequence[str] = ()  # all the columns of the files
@@ -74,10 +77,14 @@ class Subjects:
         )
 
     def described_by(self, *tables: Table) -> Subjects:
-        """With the header and the variable labels of the files. The last file's label counts."""
+        """With the header and the variable labels of the files. The first file has the responses."""
         header = dict.fromkeys(text.tidy(str(name)) for table in tables for name in table.header)
         titles = {name: text.tidy(str(title)) for t in tables for name, title in t.titles.items() if title}
         titles = {name: title for name, title in titles.items() if text.folded(title) != text.folded(name)}
+        response = self.responses[-1].name
+        for name in clues.named(tables[0], "param") if clues.is_named(response, "avalc?") else ():
+            if len(endpoints := clues.words(tables[0], name).dropna().unique()) == 1:
+                titles[response] = endpoints[0]  # AVAL's own label is always "Analysis Value"
         return replace(self, header=list(header), titles=titles)
 
 
@@ -133,6 +140,13 @@ class Reader:
         """A column that is in no model. It may hold dates, or words among numbers."""
         return self._lenient(table, name, self.codes, self.remarks)
 
+    def event_visits(self, table: Table, name: str) -> Column:
+        """A code for all columns, such as 8, is not applied if it may be a visit."""
+        general = self.codes.declared.get(None, frozenset())
+        kept = frozenset(code for code in general if not (isinstance(code, float) and 0 <= code < 99))
+        codes = replace(self.codes, declared={**self.codes.declared, None: kept})
+        return self._lenient(table, name, codes, self.remarks)
+
     def _lenient(self, table: Table, name: str, codes: MissingCodes, remarks: Remarks) -> Column:
         stored = table.frame[name]
         if stored.dtype.kind not in "biuf" and any(isinstance(cell, _MOMENTS) for cell in stored):
@@ -165,7 +179,10 @@ class Reader:
         """Which of `count` rows meet all the conditions."""
         keep, response = np.ones(count, dtype=bool), self.codes.responses[0]
         for condition in conditions:
-            keep &= condition.holds(operands, self.remarks)
+            holds = condition.holds(operands, self.remarks)
+            if len(condition.columns) == 1:
+                _warn_of_other_spellings(operands[condition.columns[0]].column, holds, self.remarks)
+            keep &= holds
         if not keep.any():
             raise DataError(" ".join([f"No row meets {option('where')}.", *self.remarks.warnings]))
         if conditions:
@@ -175,7 +192,19 @@ class Reader:
         return keep
 
 
-_MOMENTS = (datetime.date, datetime.time)
+def _warn_of_other_spellings(column: Column, holds: Bools, remarks: Remarks) -> None:
+    """A condition may name `Week 12` in a column that also has `Week12`."""
+    if column.is_numeric:
+        return
+    names, kept = column.names(), set(column.values[holds].unique())
+    for group in spellings_of_one(names):
+        inside, outside = ([names[v] for v in group if (v in kept) == side] for side in (True, False))
+        if inside and outside:
+            remarks.warning(
+                f"In {column.name}, {option('where')} keeps {inside[0]!r} but not {outside[0]!r}. If they "
+                "mean the same, name both."
+            )
+            return
 
 
 def _as_written(table: Table, name: str, cleaned: Column) -> Column:

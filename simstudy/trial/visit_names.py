@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from simstudy.readers import text
 # REDCap ends an event's name with its arm: "week_12_arm_2", or "Week 12 (Arm 2: Drug)" among the labels.
 _ARM = re.compile(r"_arm_\d+[a-z]?$| ?\(arm \d+(:.*)?\)$", re.IGNORECASE)
 _NUMBER = re.compile(r"(?:(?<![^ ])-)?\d+(?:\.\d+)?")  # the hyphen of "Day-7" may be no sign
-_WORD = re.compile(r"[^\W\d_]+|[<>+]")
+_WORD = re.compile(r"[^\W\d_]+|[<>≤≥=+]")
 _UNITS = {
     **dict.fromkeys(("h", "hr", "hrs", "hours"), "hour"),
     **dict.fromkeys(("d", "days"), "day"),
@@ -33,6 +34,14 @@ def form(name: str) -> tuple[str, tuple[float, ...]]:
     word = text.folded(without_arm(name))
     words = "".join(_UNITS.get(each, each) for each in _WORD.findall(word))
     return words, tuple(map(float, _NUMBER.findall(word)))
+
+
+def spellings_of_one(names: Mapping[Any, str]) -> list[list[Any]]:
+    """The groups of keys whose names have one form."""
+    groups = defaultdict(list)
+    for key, name in names.items():
+        groups[form(name)].append(key)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def order(names: Mapping[Any, str]) -> list[Any] | None:

@@ -7,7 +7,6 @@ any other visit just before it. So the last step comes after the analysed visit.
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -29,7 +28,8 @@ RARE_VISIT = 0.1
 RARE_BETWEEN_VISITS = 0.5  # the same, for a number such as 8.1 beside 8
 
 _UNSCHEDULED = re.compile(r"unsch|unplan|^uns\b|^unsv|^usv")
-_LEAVING = re.compile(r"early|termin|discont|withdr|exit|^eo[ts]$|^et$|screen")
+_LEAVING = re.compile(r"early|termin|discont|withdr|exit|death|^eo[ts]$|^et$|screen")
+_WITHOUT_A_TIME = re.compile(r"\D*|99+\d?")  # "End of treatment", or the code of such a visit
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,15 @@ def number_visits(
     for visit in order or visits:
         steps[visit] = 2 * before + (visit in visits)
         before += visit in visits
+    unplaced = [visit for visit in names if steps[visit] == UNPLACED and visit not in unscheduled]
+    _warn_of_stand_ins(column, subject, visits, unplaced, remarks)
+    # A subject's last visit is numbered after all others, however early the subject left.
+    for visit, words in in_words.items():
+        is_last = _WITHOUT_A_TIME.fullmatch(words) or _LEAVING.search(text.folded(words))
+        if is_last and steps[visit] > steps[at]:
+            steps[visit] = UNPLACED
 
     _describe(column, visits, [visit for visit in order or names if visit not in visits], derived, remarks)
-    unplaced = [visit for visit in names if steps[visit] == UNPLACED and visit not in unscheduled]
-    _warn_of_stand_ins(column, subject, at, unplaced, remarks)
     by_name = {names[visit]: step for visit, step in steps.items()}
     for forms in (in_words, {visit: shown(visit) for visit in names}):
         by_name |= {forms[visit]: step for visit, step in steps.items() if forms[visit] not in by_name}
@@ -101,11 +106,8 @@ def number_visits(
 
 def with_one_spelling(column: Column, subject: Ints, remarks: Remarks) -> Column:
     """`Week12` is `Week 12`, and REDCap's `week_12_arm_2` is `week_12_arm_1`, unless subjects have both."""
-    names, groups = column.names(), defaultdict(list)
-    for visit, name in names.items():
-        groups[visit_names.form(name)].append(visit)
-    source, labels = np.arange(len(subject)), dict(column.labels)
-    for group in (group for group in groups.values() if len(group) > 1):
+    names, source, labels = column.names(), np.arange(len(subject)), dict(column.labels)
+    for group in visit_names.spellings_of_one(names):
         rows = {visit: np.flatnonzero(column.values == visit) for visit in group}
         usual, *others = sorted(group, key=lambda visit: -len(rows[visit]))
         merged = [v for v in others if np.isin(subject[rows[v]], subject[rows[usual]]).mean() <= 0.5]
@@ -232,15 +234,22 @@ def _describe(
 
 
 def _warn_of_stand_ins(
-    column: Column, subject: Ints, at: Any, unplaced: Sequence[Any], remarks: Remarks
+    column: Column, subject: Ints, visits: Sequence[Any], unplaced: Sequence[Any], remarks: Remarks
 ) -> None:
-    """A visit that only those without the analysed one have may be that visit under another name."""
+    """A visit that only those without a used one have may be that visit under another name."""
     names = column.names()
-    shared = set(column.values[np.isin(subject, subject[(column.values == at).to_numpy()])].unique())
-    others = [v for v in unplaced if v not in shared and not _LEAVING.search(text.folded(names[v]))]
-    if others:
-        remarks.warning(
-            f"Only subjects without a row at {quoted(names[at])} have one at "
-            f"{listing((names[visit] for visit in others), 5, quote=True)}, and they count as missing. If "
-            f"that is the same visit, give it one name in {column.name}."
-        )
+
+    def may_be(visit: Any, other: Any) -> bool:
+        numbers = visit_names.form(names[other])[1]
+        if numbers and set(numbers) & set(visit_names.form(names[visit])[1]):
+            return True
+        return bool(visit == visits[-1]) and not _LEAVING.search(text.folded(names[other]))
+
+    for visit in visits if unplaced else ():
+        shared = set(column.values[np.isin(subject, subject[(column.values == visit).to_numpy()])].unique())
+        if others := [names[other] for other in unplaced if other not in shared and may_be(visit, other)]:
+            remarks.warning(
+                f"Only subjects without a row at {quoted(names[visit])} have one at "
+                f"{listing(others, 5, quote=True)}, and they count as missing. If that is the same visit, "
+                f"give it one name in {column.name}."
+            )

@@ -27,7 +27,7 @@ def read_wide(data: Any, layout: Layout, reader: Reader) -> Subjects:
     covariates = {name: reader.column(table, name) for name in reader.covariates}
     responses = [reader.column(table, name) for name in (*earlier, response)]
     others = {
-        name: reader.auxiliary(table, name) if name == layout.event_visit else reader.other(table, name)
+        name: reader.event_visits(table, name) if name == layout.event_visit else reader.other(table, name)
         for name in reader.others
     }
     if layout.reason:

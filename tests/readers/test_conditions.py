@@ -152,6 +152,13 @@ def test_a_day_ends_at_midnight_with_a_warning():
     assert trial.n < N and "ends at midnight" in trial.remarks.warnings[0]
 
 
+def test_a_date_without_a_day_is_pointed_out_where_it_decides():
+    frame = FRAME.assign(day=FRAME.time.dt.strftime("%Y-%m-%d").mask(FRAME.age == 20, "2024-01"))
+    assert not prepare_trial("y ~ 1", frame, where="day < '2024-02-10'").remarks.warnings
+    (warning,) = prepare_trial("y ~ 1", frame, where="day > '2024-01-10'").remarks.warnings
+    assert f"decides {(FRAME.age == 20).sum()} rows" in warning
+
+
 def test_case_counts_if_it_is_asked_for():
     assert kept("arm.str.contains('LOW')") == by_pandas("arm == 'low'")
     with pytest.raises(DataError, match="No row meets"):

@@ -100,6 +100,16 @@ def test_a_death_in_a_row_that_is_left_out_is_pointed_out():
     assert trial.remarks.warnings[-1].startswith(f"{(WIDE.d7 == DEAD).sum()} subjects")
 
 
+@pytest.mark.parametrize(("day", "title"), [(999, "999"), (200, "End of study"), (50, "Unscheduled")])
+def test_a_death_at_a_visit_without_a_time_is_pointed_out(day, title):
+    rows = ROWS.assign(AVISITN=ROWS.day, AVISIT="Day " + ROWS.day.astype(str))
+    rows.loc[(ROWS.y == DEAD) & (ROWS.day < 90), ["AVISITN", "AVISIT"]] = day, title
+    (warning,) = read(rows, visit="AVISITN").remarks.warnings
+    assert f"{DIED_EARLY.sum()} subjects who reached it" in warning
+    (warning,) = read(rows, visit="AVISITN", absorbing=DEAD).remarks.warnings
+    assert warning.startswith(f"{DIED_EARLY.sum()} subjects") and "time is not known" in warning
+
+
 def test_a_level_in_words_that_the_analysed_visit_lacks():
     levels = ["good", "fair", "poor", "dead"]
     rows = ROWS[(ROWS.day < 90) | (ROWS.y < DEAD)]
@@ -115,6 +125,20 @@ def test_an_event_affects_the_visits_after_the_last_response(stored, kind):
     events = read(as_rows(WIDE), subjects=stored(WHY, kind), reason="why", absorbing=DEAD).sample.events
     assert np.array([*events.names, "COMPLETED"])[events.reason].tolist() == WHY.why.tolist()
     assert events.names == ("Death", "Lost") and events.visit.tolist() == FIRST_MISSED.tolist()
+
+
+@pytest.mark.parametrize(("day", "title"), [(99, "99"), (200, "End of treatment"), (365, "Day 365 or exit")])
+def test_a_visit_at_leaving_does_not_put_off_the_event(day, title):
+    rows = as_rows(WHY)
+    last = rows.groupby("id").tail(1).assign(AVISITN=day, AVISIT=title)
+    trial = read(pd.concat([rows.assign(AVISITN=rows.day), last]), visit="AVISITN", reason="why")
+    assert trial.sample.events.visit.tolist() == FIRST_MISSED.tolist()
+
+
+def test_a_missing_code_applies_to_an_events_visit_unless_it_may_be_a_visit():
+    rows = as_rows(WHY.assign(when=np.where(WHY.why == "Death", -99, 90)))
+    events = read(rows, reason="why", event_visit="when", na=[-99, 90]).sample.events
+    assert events.visit.tolist() == np.where(WHY.why == "Lost", 2, FIRST_MISSED).tolist()
 
 
 def test_a_reason_may_stand_in_a_subjects_last_row():

@@ -91,10 +91,11 @@ def test_two_spellings_of_a_visit_are_one_visit(rows, subjects, spelling):
     assert_holds(read(rows.assign(AVISITN=names), at="Week 12"), subjects, "taken as one visit")
 
 
-def test_a_visit_that_may_be_the_analysed_one_is_pointed_out(rows):
-    names = ("Week " + rows.AVISITN.astype(str)).mask((rows.AVISITN == 12) & (rows.SITE == "C"), "Month 3")
+@pytest.mark.parametrize(("week", "name"), [(12, "Month 3"), (12, "Week 12 or withdrawal"), (4, "Wek 4")])
+def test_a_visit_that_may_be_a_used_one_is_pointed_out(rows, week, name):
+    names = ("Week " + rows.AVISITN.astype(str)).mask(rows.AVISITN.eq(week) & (rows.SITE == "C"), name)
     trial = read(rows.assign(AVISITN=names), at="Week 12", earlier="Week 4")
-    assert "have one at 'Month 3'" in trial.remarks.warnings[0]
+    assert f"at 'Week {week}' have one at {name!r}" in trial.remarks.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -150,6 +151,13 @@ def test_an_arm_of_screen_failures_is_named_with_the_way_out(rows, subjects):
 def test_a_column_in_neither_file_lists_the_columns_of_both(rows, subjects):
     with pytest.raises(DataError, match=r"no column 'SEX' in either file.*'AVISITN'.*--subjects.*'y12'"):
         read(rows, subjects=subjects, where="SEX == 'F'")
+    with pytest.raises(DataError, match=r"--subjects.*no column 'PAT'.*'y12'.*In the data.*'AVISITN'"):
+        read(rows, subjects=subjects, id="PAT")
+
+
+def test_the_only_parameter_gives_the_response_its_title(rows):
+    both = pd.concat([rows.assign(PARAM="Pain score"), rows.assign(PARAM="Itch")])
+    assert read(both, where="PARAM == 'Itch'").titles["AVAL"] == "Itch"
 
 
 def test_one_workbook_holds_the_rows_and_the_subjects(tmp_path, rows, subjects):
@@ -187,7 +195,7 @@ def test_labels_that_are_numbers_are_the_values_of_a_condition(labelled, rows, s
     assert "The formula computes with the codes" in trial.remarks.warnings[0]
 
 
-@pytest.mark.parametrize("form", ["{} - Some", "PS{}", "[{}] Some", "Some ({})"])
+@pytest.mark.parametrize("form", ["{} - Some", "PS{}", "[{}] Some", "Some ({})", "mRS score {}"])
 def test_codes_that_differ_from_the_numbers_in_their_labels_are_pointed_out(labelled, rows, form):
     labels = [form.format(number) for number in range(3)]
     data = labelled(rows, "AVAL", labels)
@@ -233,3 +241,32 @@ def test_other_json_is_named_for_what_it_is(tmp_path, content, message):
     (tmp_path / "trial.txt").write_text(content)
     with pytest.raises(DataError, match=message):
         read(tmp_path / "trial.txt")
+
+
+@pytest.mark.parametrize("labels", [["1", "10", "2"], ["2 - Worst", "1 - Some", "0 - None"]])
+def test_labels_in_another_order_than_their_codes_are_pointed_out(labelled, rows, labels):
+    data = labelled(rows, "AVAL", labels)
+    assert "in the order of their codes" in read(data).remarks.warnings[0]
+    ordered = sorted(labels, key=lambda label: int(label.split()[0]))
+    trial = read(data, levels=ordered)
+    assert list(trial.levels) == ordered and not trial.remarks.warnings
+
+
+def test_a_condition_that_keeps_one_of_two_spellings_is_pointed_out(rows):
+    names = ("Week " + rows.AVISITN.astype(str)).mask((rows.AVISITN == 12) & (rows.SITE == "C"), "Week12")
+    trial = read(rows.assign(AVISITN=names), at="Week 12", where="AVISITN in ['Week 0', 'Week 12']")
+    assert "keeps 'Week 12' but not 'Week12'" in trial.remarks.warnings[0]
+
+
+def test_a_population_flag_among_the_rows_selects_subjects(rows, subjects):
+    flagged = rows.assign(ITTFL=np.where(rows.SITE == "C", "N", "Y"))
+    assert_holds(read(flagged, subjects=subjects, where="ITTFL == 'Y'"), subjects[subjects.SITE != "C"])
+
+
+@pytest.mark.parametrize("flag", ["ANL01FL", "ITTRFL"])
+def test_a_subject_without_a_flagged_row_counts_as_missing(rows, subjects, flag):
+    flagged = rows.assign(**{flag: np.where(rows.SITE == "C", "", "Y")})
+    (warning,) = read(flagged, subjects=subjects).remarks.warnings
+    assert warning.startswith(f"{flag} excludes {(rows.SITE == 'C').sum()} rows")
+    expected = subjects.assign(**subjects[VISITS].mask(subjects.SITE == "C"))
+    assert_holds(read(flagged, subjects=subjects, where=advised(warning)), expected)
