@@ -74,7 +74,7 @@ def sentences(
 
 
 def further_faults(told: Grid, others: Sequence[Grid]) -> list[str]:
-    """The other terms whose coverage is too low at the largest size, for some method not yet faulted for that.
+    """The other terms whose coverage is too low at the largest size, for a method not yet faulted.
 
     Where the odds are not proportional, a risk difference can be far off while the odds ratio is sound.
     """
