@@ -225,16 +225,16 @@ def draw(n, rng):
 """
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [("0.3", "0.4", "the generator has changed"), ("0.5", "1", "draws other numbers")],
-)
-def test_replay_blames_a_changed_generator_and_not_the_estimator(module, old, new, cause):
+@pytest.mark.parametrize("cause", ["the generator has changed", "draws other numbers"])
+def test_replay_blames_a_changed_generator_and_not_the_estimator(module, cause):
     module(GENERATOR)
     generator = {"_target_": "own_module.draw", "_population_": {"data_sets": 20}}
     design = {"generator": generator, "levels": 5, "treatment": "trt", "missing_rate": 0.2}
     results = simstudy.simulate(design, n=100, reps=1, methods="cc", jobs=1)
-    module(GENERATOR.replace(old, new))
+    if cause == "the generator has changed":
+        module(GENERATOR.replace("0.3", "0.4"))
+    else:  # no fingerprint covers a list
+        sys.modules["own_module"].TAUS[0] = 1
     with pytest.warns(SimstudyWarning, match=f"may not be the data set that was fitted: .*{cause}") as caught:
         results.replay(100, 0)
     assert len(caught) == 1
