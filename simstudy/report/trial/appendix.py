@@ -110,6 +110,11 @@ def _notes(analysis: Analysis) -> Iterator[Part]:
         notes.append(MORE_WITH_TREATMENT)
     elif analysis.settings.better is None:
         notes.append("With --better lower or --better higher, the finding says which arm did better.")
+    elif analysis.settings.better != trial.direction:
+        notes.append(
+            f"With --direction {analysis.settings.better}, odds ratios and win probabilities are for a "
+            f"better {trial.response}."
+        )
     yield from (Text(note, "note") for note in notes)
 
 
@@ -128,9 +133,9 @@ def _coefficients(analysis: Analysis, folder: Path) -> Iterator[Part]:
         yield Detail(tables.probability_table(trial, {each.method: each.probabilities for each in results}))
     drawn = list(analysis.by_method.values()) if trial.n_missing else results
     if trial.slopes and any(each.fitted.usable for each in drawn):
-        caption = (
-            "Where a term is marked “per”, its odds ratio is for that many units; the table's is for one."
-        )
+        caption = "Each square is an estimate, and its line is the confidence interval."
+        if (words.term_steps(trial) != 1).any():
+            caption += " A term marked “per” has its odds ratio for that many units; the table's is for one."
         arguments = comparisons.forest_of_terms(drawn)
         yield figure("forest:forest_plot", folder / "forest", "Forest plot of all terms", caption, *arguments)
 
@@ -197,6 +202,9 @@ def map_parts(tipping_map: TippingMap, stem: Path, title: str, is_leading: bool 
     )
     if tipping_map.can_be_drawn:
         caption = "Each cell is one analysis, coloured by its estimate."
+        favourable = tipping_map.hypothesis.favourable
+        if all(each.arm and favourable(each.effect) for each, _ in tipping_map.estimands()):
+            caption += " Blue favours the treatment, and red the reference."
         yield figure("map_figure:tipping_plot", stem, title, caption, tipping_map, is_leading)
     table = check_tables.two_way_table(tipping_map, f"{stem.name}.csv")
     yield Detail(table) if is_leading and tipping_map.can_be_drawn else table

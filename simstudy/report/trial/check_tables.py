@@ -69,7 +69,7 @@ def two_way_table(tipping_map: TippingMap, file: str) -> Table:
         if cell := tipping_map.nearest(estimand, at_origin):
             means = [words.score(tipping_map.missing_means(arm)[cell]) for arm in (0, estimand.arm)]
             texts = [
-                words.change(at_origin, estimand.side[cell], estimand.is_margin),
+                words.change(tipping_map.hypothesis, estimand, at_origin, cell),
                 *(f"{grid[i]:g}" for i in cell),
                 *means,
             ]

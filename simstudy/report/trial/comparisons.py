@@ -12,18 +12,19 @@ import numpy as np
 from simstudy.analysis import fitting
 from simstudy.analysis.analysis import Analysis
 from simstudy.analysis.effects import ODDS_RATIO
-from simstudy.analysis.hypothesis import Conclusion
+from simstudy.analysis.hypothesis import Conclusion, Hypothesis
 from simstudy.analysis.results import Result
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import Options
+from simstudy.model.sample import NO_EVENT
 from simstudy.remarks import shown
 from simstudy.report.trial import words
+from simstudy.trial.data import Trial
 from simstudy.trial.treatment import named_like_treatment
 
 MOST_TERM_ROWS = 45  # in the forest plot of all terms; with more, only the first method is drawn
 MOST_TERMS = 3  # that stand for the arms when the treatment is not known
 NOTHING_MISSING = "Proportional-odds model"
-_NOUNS = {words.RISK_DIFFERENCE: "share", words.MEAN_DIFFERENCE: "mean"}
 _NO_VALUES = (math.nan, math.nan, math.nan)
 
 Named = tuple[str, Result]
@@ -57,9 +58,12 @@ class Comparison:
         return words.with_limits(self.effect, self.values, self.margin)
 
     @property
+    def measure_with_unit(self) -> str:
+        return self.measure + (", in percentage points" if self.effect == words.RISK_DIFFERENCE else "")
+
+    @property
     def heading(self) -> str:
-        unit = ", in percentage points" if self.effect == words.RISK_DIFFERENCE else ""
-        return f"{self.measure}{unit} ({self.confidence} CI)"
+        return f"{self.measure_with_unit} ({self.confidence} CI)"
 
 
 class Axis(NamedTuple):
@@ -118,7 +122,19 @@ def distinct(analysis: Analysis) -> tuple[list[Named], list[str]]:
 
 def replaces_responses(result: Result) -> bool:
     """Whether an event sets a response, even one that was observed."""
-    return result.events is not None and bool((result.events.strategy == "worst").any())
+    if result.events is None:
+        return False
+    worst = set(result.events.reason[result.events.strategy == "worst"])
+    return not worst.isdisjoint(reasons_by_timing(result.trial)[0])
+
+
+def reasons_by_timing(trial: Trial) -> tuple[list[str], list[str]]:
+    """The reason of each subject whose event affects the analysed visit, and of each whose event is later."""
+    events = trial.sample.events
+    assert events is not None
+    has_event, is_later = events.reason != NO_EVENT, events.visit >= trial.responses.shape[1]
+    names = np.array(events.names, object)
+    return list(names[events.reason[has_event & ~is_later]]), list(names[events.reason[has_event & is_later]])
 
 
 def _title(result: Result) -> str:
@@ -160,7 +176,8 @@ def of_analysis(name: str, result: Result, effect: str | None = None) -> list[Co
             estimate, lower, upper, p = found.loc[arm_name, ["estimate", "lower", "upper", "p"]]
             row = replace(row, values=(estimate, lower, upper), p=p)
         if arm in conclusions and not row.failed:
-            row = replace(row, margin=result.hypothesis.margin, verdict=_verdict(result, conclusions[arm]))
+            verdict = _verdict(result.hypothesis, conclusions[arm])
+            row = replace(row, margin=result.hypothesis.margin, verdict=verdict)
         rows.append(row)
     return rows
 
@@ -181,29 +198,13 @@ def _of_terms(blank: Comparison, result: Result) -> list[Comparison]:
     ]
 
 
-def direction(result: Result, side: int) -> str:
-    """Of a target on this side of no effect: better or worse if that is known, or else higher or lower."""
-    assert result.hypothesis is not None
-    if favourable := result.hypothesis.favourable(target(result)):
-        return "better" if side == favourable else "worse"
-    if target(result) in _NOUNS:
-        return "higher" if side > 0 else "lower"
-    return result.trial.direction if side > 0 else words.opposite(result.trial)
-
-
-def shown_direction(result: Result, side: int) -> str:
-    """With what it is that is higher or lower."""
-    way = direction(result, side)
-    return way if way in ("better", "worse") else f"{way} {_NOUNS.get(target(result), result.trial.response)}"
-
-
-def _verdict(result: Result, conclusion: Conclusion) -> str:
+def _verdict(hypothesis: Hypothesis, conclusion: Conclusion) -> str:
     """In a few words, for a table."""
     found = []
     if conclusion.non_inferior is not None:
         found.append("non-inferior" if conclusion.non_inferior else "non-inferiority not shown")
     if conclusion.side:
-        found.append(shown_direction(result, conclusion.side))
+        found.append(words.shown_direction(hypothesis, conclusion.effect, conclusion.side))
     return ", ".join(found) or "not significant"
 
 

@@ -30,8 +30,8 @@ STRATEGIES = {
     ),
     "worst": (
         "worst level",
-        "the response is set to the worst level, even if one was observed, because the event is part of the "
-        "outcome",
+        "the response is set to the worst level, in place of any observed after the event, which is part of "
+        "the outcome",
     ),
 }
 NO_REASON = "no event, or no reason given"
@@ -40,7 +40,8 @@ NO_REASON = "no event, or no reason given"
 def sentences(result: Result) -> list[str]:
     trial, better = result.trial, result.settings.better
     names, where = words.arm_names(trial), trial.layout.where
-    population = f"Population: the {counted(trial.n, 'subject')} analysed, with a response or without"
+    population = f"Population: the {counted(trial.n, 'subject')} analysed"
+    population += ", with a response or without" if trial.n_missing else ""
     found = [population + (f", selected by {where}." if where else ".")]
     if trial.treatment:
         treated = words.joined([names[arm] for arm in words.treated_arms(trial)])
@@ -62,10 +63,9 @@ def _events(result: Result) -> list[str]:
     if frame is None or frame.strategy.isna().all():
         found.append("Every observed response is used, whatever happened before it.")
         if trial.n_missing:
-            found.append(
-                "The target is the result had nobody been missing. All missing responses are treated alike, "
-                "whatever the reason."
-            )
+            if result.options.get("strategy", "mar") == "mar":
+                found.append("The target is the result had nobody been missing.")
+            found.append("All missing responses are treated alike, whatever the reason.")
             found += [f"The analysis {sentence}" for sentence in comparisons.assumptions(result)]
         return found
     groups = list(frame.groupby("strategy", sort=False))
@@ -78,6 +78,12 @@ def _events(result: Result) -> list[str]:
         found.append(f"{who}, {meaning.format(reference=words.arm_names(trial)[0])} ({name}).")
     if result.options.get("delta") or frame.delta.any():
         found.append("The imputed responses are also shifted by a delta, as the finding states.")
+    if trial.layout.event_visit is None:
+        found.append("An event is taken to come after the subject's last observed response.")
+    if later := len(comparisons.reasons_by_timing(trial)[1]):
+        found.append(
+            f"For {counted(later, 'subject')} the event came after the analysed visit, and changes nothing."
+        )
     return found
 
 

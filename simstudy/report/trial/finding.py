@@ -92,7 +92,9 @@ def _superiority(lead: Result, conclusion: Conclusion) -> str:
     if not conclusion.side:
         return f"Patients on {arm} did not differ significantly from those on {reference}"
     subject = "Patients did" if conclusion.verdict else f"{_quantity(lead, conclusion.effect)} was"
-    return f"{subject} {comparisons.direction(lead, conclusion.side)} on {arm} than on {reference}"
+    assert lead.hypothesis is not None
+    way = words.direction(lead.hypothesis, conclusion.effect, conclusion.side)
+    return f"{subject} {way} on {arm} than on {reference}"
 
 
 def _non_inferiority(lead: Result, conclusion: Conclusion, margin: float, numbers: str) -> list[str]:
@@ -198,7 +200,8 @@ def _other_analyses(analysis: Analysis, lead: Result) -> list[str]:
         elif len(verdicts) == len(own):
             agreeing.append(name)
     if len(agreeing) == len(others) > 1:
-        return [f"The {len(others)} other analyses reach the same conclusion."]
+        every = "Both" if len(others) == 2 else f"All {len(others)}"
+        return [f"{every} other analyses reach the same conclusion."]
     if len(agreeing) == 1:
         return [f"The analysis {quoted(agreeing)} reaches the same conclusion.", *differing]
     return (
@@ -219,7 +222,8 @@ def _subgroups(analysis: Analysis, lead: Result) -> list[str]:
         tests = {row.compared: row.p for row in rows if not math.isnan(row.p)}
         differing = {name: p for name, p in tests.items() if p < 1 - lead.trial.sample.confidence}
         for name, p in differing.items():
-            sentences.append(f"The effect of {name} differs by {column} ({words.p_is(p)} for interaction).")
+            effect = f"The effect of {name}" if len(lead.conclusions) > 1 else "The effect"
+            sentences.append(f"{effect} differs by {column} ({words.p_is(p)} for interaction).")
         if not tests:
             sentences.append(f"The subgroups by {column} could not be compared.")
         elif not differing:
@@ -300,20 +304,23 @@ def _tipping_point(tipping_map: TippingMap | None, lead: Result) -> list[str]:
         is_complete = len(own) == len(claims) and not tipping_map.failed.any()
         return ["No assumption in the tipping map changes the conclusion."] if is_complete else []
     cell, estimand, at_origin = min(found, key=lambda each: np.hypot(*tipping_map.grid[list(each[0])]))
-    names, groups = words.arm_names(trial), subjects.by_arm(trial)
-    means = [
-        f"{words.score(mean)} on {names[arm]} (observed: {words.score(groups[arm].means[-1])})"
-        for arm in (0, estimand.arm or 0)
-        if not math.isnan(mean := tipping_map.missing_means(arm)[cell])
+    names, at_zero = words.arm_names(trial), tipping_map.origin.missing_means[0, 0]
+    moved = [
+        arm
+        for arm, position in zip((0, estimand.arm or 0), cell, strict=True)
+        if tipping_map.grid[position] != 0 and not math.isnan(at_zero[arm])
     ]
-    if not means:
+    if not moved:
         return []
-    side = int(estimand.side[cell])
-    change = words.change(at_origin, side, estimand.is_margin)
-    if side and not estimand.is_margin:
-        change += f" ({comparisons.shown_direction(lead, side)})"
+    means = [f"{words.score(tipping_map.missing_means(arm)[cell])} on {names[arm]}" for arm in moved]
+    change = words.change(tipping_map.hypothesis, estimand, at_origin, cell)
     of_arm = f" for {names[estimand.arm or 0]}" if len(names) > 2 else ""
+    if tipping_map.origin_is_mar:
+        origin = "Missing at random"
+    else:
+        origin = "Without its delta by arm, the analysis" if lead.options.get("delta") else "The analysis"
     return [
-        f"The result{of_arm} {change} if the missing "
-        f"patients' mean {trial.response}{words.scoring(trial)} is {words.joined(means)}."
+        f"The result{of_arm} {change} if the missing patients' mean {trial.response}{words.scoring(trial)} "
+        f"is {words.joined(means)}.",
+        f"{origin} puts it at {words.joined([words.score(at_zero[arm]) for arm in moved])}.",
     ]

@@ -9,6 +9,7 @@ from simstudy.analysis import subjects
 from simstudy.analysis.analysis import Analysis
 from simstudy.analysis.effects import ODDS_RATIO
 from simstudy.analysis.results import Result
+from simstudy.estimators.catalogue import METHODS
 from simstudy.remarks import shown
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.trial import comparisons, finding, words
@@ -100,6 +101,10 @@ def definitions_table(analyses: Sequence[Named]) -> Table:
     rows = []
     for name, result in analyses:
         said = [words.capital(sentence) for sentence in comparisons.assumptions(result)]
+        if result.trial.n_missing and METHODS[result.method].is_selection_model:
+            said.insert(0, "Missing not at random.")
+        elif result.trial.n_missing and not said:
+            said.append("Missing at random.")
         said += [f"{key.replace('_', ' ')}: {_setting(value)}." for key, value in result.changes.items()]
         rows.append([name, words.method_title(result.method), " ".join(said) or words.NOTHING])
     columns = [Column("method", words=True), Column("assumptions, and changes from the first", words=True)]
@@ -122,17 +127,12 @@ def effects_table(analysis: Analysis, lead: Result) -> Table:
         for arm, row in zip(
             words.treated_arms(trial), comparisons.of_analysis("", lead, effect), strict=True
         ):
-            unit = ", percentage points" if effect == words.RISK_DIFFERENCE else ""
-            rows.append([row.compared, words.effect_label(effect) + unit, row.text, words.p_value(row.p)])
+            rows.append([row.compared, row.measure_with_unit, row.text, words.p_value(row.p)])
             gamma = finding.gamma_of(analysis, lead, effect, arm)
             rows[-1].append(
                 "any" if math.isinf(gamma) else finding.gamma_text(gamma) if gamma > 1 else words.NOTHING
             )
-    better = lead.settings.better
-    notes = [
-        f"An odds ratio above 1 means higher odds of a {words.toward(trial, better)} {trial.response}.",
-        *words.effect_directions(trial, better),
-    ]
+    notes = words.effect_directions(trial, lead.settings.better)
     if words.rests_on_proportional_odds(lead.method):
         notes.append(f"These effects {words.PROPORTIONAL}")
     columns = [f"estimate ({words.confidence(trial)} CI)", "p"]
@@ -144,9 +144,10 @@ def effects_table(analysis: Analysis, lead: Result) -> Table:
             "Γ is the largest factor by which the odds of going missing may differ between any two levels, "
             "among subjects alike in arm and covariates, while the result stays significant"
             + ("" if lead.settings.margin is None else " (or, for the measure with the margin, non-inferior)")
-            + ". It is judged from the analysed visit alone, starting from missing at random. A dash means "
-            "that there is no such result to start from."
+            + ". It is judged from the analysed visit alone, starting from missing at random."
         )
+        if any(row[-1] == words.NOTHING for row in rows):
+            notes.append("A dash means that there is no such result to start from.")
     title = f"All measures of the effect, by the {comparisons.lead_name(analysis)}"
     return table(title, ["comparison", "measure"], columns, grouped(rows), notes)
 

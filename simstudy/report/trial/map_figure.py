@@ -85,7 +85,8 @@ def tipping_plot(tipping_map: TippingMap, target_only: bool = False) -> Figure:
 def _panel(figure: Figure, axes: Axes, tipping_map: TippingMap, estimand: Estimand, at_origin: float) -> None:
     grid, null = tipping_map.grid, estimand.null
     reach = 1.25 * np.nanmax(np.abs(estimand.estimate - null))  # marks would not show on the darkest colours
-    colours = colormaps["coolwarm"].with_extremes(bad="white")
+    is_larger_better = tipping_map.hypothesis.favourable(estimand.effect) > 0
+    colours = colormaps["coolwarm_r" if is_larger_better else "coolwarm"].with_extremes(bad="white")
     mesh = axes.pcolormesh(grid, grid, estimand.estimate, cmap=colours, vmin=null - reach, vmax=null + reach)
     deciding = {0: (estimand.lower, estimand.upper), 1: (estimand.lower,), -1: (estimand.upper,)}
     for limit in deciding[estimand.required_side]:

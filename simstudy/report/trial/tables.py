@@ -219,7 +219,8 @@ def status_table(fitted: Mapping[str, Fitted]) -> Table:
     ]
     notes = []
     with_likelihood = [method for method, each in fitted.items() if np.isfinite(each.fit.loglik)]
-    if len({METHODS[method].models_missingness for method in with_likelihood}) > 1:
+    logliks = [fitted[method].fit.loglik for method in with_likelihood]
+    if len({METHODS[method].models_missingness for method in with_likelihood}) > 1 and np.ptp(logliks) > 1e-3:
         notes.append("CC's likelihood is of the completers alone; do not compare it with the others.")
     return table("How each fit ended", ["method"], columns, rows, notes)
 

@@ -7,6 +7,7 @@ import datetime
 import io
 import re
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -146,6 +147,7 @@ def _add_grid(word: Any, table: Table) -> None:
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = int(WIDTH * width / sum(widths))
     sizes = [column.width for column in grid.columns]
+    after_numbers = [after for before, after in pairwise(table.columns) if after.words and not before.words]
     for r, (row, line) in enumerate(zip(grid.rows, texts, strict=True)):
         for name in ("cantSplit", "tblHeader") if r < len(headings) else ("cantSplit",):
             row._tr.get_or_add_trPr().append(parse_xml(f"<w:{name} {nsdecls('w')}/>"))
@@ -155,6 +157,8 @@ def _add_grid(word: Any, table: Table) -> None:
             if text:  # merging drops only a paragraph that has no run
                 paragraph.add_run(_text(text)).bold = r < len(headings)
             paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if column.words else WD_ALIGN_PARAGRAPH.RIGHT
+            if column in after_numbers:  # or the words would touch the numbers
+                paragraph.paragraph_format.left_indent = Mm(2)
             paragraph.paragraph_format.keep_with_next = r < min(len(texts) - 1, MOST_ROWS_TOGETHER)
     for name, positions in table.groups if grouped else []:
         if name:

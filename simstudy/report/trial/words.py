@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simstudy.analysis.effects import ODDS_RATIO, contrasts
+from simstudy.analysis.hypothesis import Hypothesis
 from simstudy.analysis.tipping import Estimand, TippingMap
 from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
@@ -20,6 +21,7 @@ from simstudy.trial.data import Trial
 NOTHING = "-"
 RISK_DIFFERENCE, MEAN_DIFFERENCE = "risk_difference", "mean_difference"
 PROPORTIONAL = "rest on proportional odds, and can be biased where the odds are not proportional."
+_NOUNS = {RISK_DIFFERENCE: "share", MEAN_DIFFERENCE: "mean"}
 _DECIMALS = {RISK_DIFFERENCE: 1, "win_probability": 3}  # the other effects have two
 
 
@@ -226,16 +228,34 @@ def parameter_name(tipping_map: TippingMap) -> str:
 
 
 def origin_name(tipping_map: TippingMap) -> str:
-    return "missing at random" if tipping_map.origin_is_mar else "no delta by arm"
+    return "missing at random" if tipping_map.origin_is_mar else "a delta of 0"
 
 
-def change(at_origin: float, side: float, is_margin: bool) -> str:
+def change(hypothesis: Hypothesis, estimand: Estimand, at_origin: float, cell: tuple[int, int]) -> str:
     """What happens to a result at a tipping point."""
-    if is_margin:
+    if estimand.is_margin:
         return "ceases to show non-inferiority" if at_origin else "shows non-inferiority"
-    if at_origin == 0:
-        return "becomes significant"
-    return "loses significance" if side == 0 else "is significant the other way"
+    if (side := int(estimand.side[cell])) == 0:
+        return "loses significance"
+    text = "is significant the other way" if at_origin else "becomes significant"
+    if estimand.arm is None:  # such a term's sign does not say how an arm did
+        return text
+    return f"{text} ({shown_direction(hypothesis, estimand.effect, side)})"
+
+
+def direction(hypothesis: Hypothesis, effect: str, side: int) -> str:
+    """Of an effect on this side of no effect: better or worse if that is known, or else higher or lower."""
+    if favourable := hypothesis.favourable(effect):
+        return "better" if side == favourable else "worse"
+    if effect in _NOUNS:
+        return "higher" if side > 0 else "lower"
+    return hypothesis.trial.direction if side > 0 else opposite(hypothesis.trial)
+
+
+def shown_direction(hypothesis: Hypothesis, effect: str, side: int) -> str:
+    """With what it is that is higher or lower."""
+    way = direction(hypothesis, effect, side)
+    return way if way in ("better", "worse") else f"{way} {_NOUNS.get(effect, hypothesis.trial.response)}"
 
 
 def opposite(trial: Trial) -> str:

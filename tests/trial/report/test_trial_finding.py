@@ -172,12 +172,31 @@ def test_gamma_is_not_claimed_for_a_conclusion_that_points_the_other_way(planned
 
 def test_the_tipping_point_is_the_nearest_cell_of_the_leading_methods_map(analysed, frame):
     analysis = analysed(FORMULA, frame, treatment="drug", methods=["adjusted"], grid=[-3, -1.5, 0, 1.5, 3])
-    cells = analysis.delta_maps["adjusted"].frame().query("term == 'drug' and upper > 0")
-    nearest = cells.loc[np.hypot(cells.delta_reference, cells.delta_treated).idxmin()]
-    assert (
-        f"loses significance if the missing patients' mean y is {nearest.missing_mean_reference:.2f} on "
-        f"drug = 0 (observed: {frame.y[frame.drug == 0].mean():.2f}) and {nearest.missing_mean_treated:.2f}"
-    ) in finding.finding(analysis)[-1]
+    cells = analysis.delta_maps["adjusted"].frame().query("term == 'drug'")
+    distances = np.hypot(cells.delta_reference, cells.delta_treated)
+    origin, nearest = cells.loc[distances.idxmin()], cells.loc[distances[cells.upper > 0].idxmin()]
+    moved = {arm: side for arm, side in enumerate(["reference", "treated"]) if nearest[f"delta_{side}"]}
+    tipping = " and ".join(f"{nearest[f'missing_mean_{s}']:.2f} on drug = {arm}" for arm, s in moved.items())
+    at_random = " and ".join(f"{origin[f'missing_mean_{side}']:.2f}" for side in moved.values())
+    assert finding.finding(analysis)[-1].endswith(
+        f"loses significance if the missing patients' mean y is {tipping}. "
+        f"Missing at random puts it at {at_random}."
+    )
+
+
+@pytest.mark.parametrize(("better", "direction"), list(product(["lower", "higher"], ["higher", "lower"])))
+def test_a_tipping_point_is_called_better_when_the_arms_missing_patients_do_better(
+    analysed, better, direction
+):
+    frame = four_arms().query("arm in ['control', 'inert']")
+    frame = frame.assign(y=frame.y.mask(frame.index % 2 == 0))
+    keys = {"treatment": "arm", "better": better, "direction": direction, "responder": "<=1"}
+    for grid, way in (([-4, 0], "lower"), ([0, 4], "higher")):
+        tipping_map = analysed("y ~ arm", frame, ["adjusted"], grid, **keys).lead_map
+        only_inert_moves = (grid.index(0), 1 - grid.index(0))
+        for estimand, at_origin in tipping_map.estimands():
+            said = words.change(tipping_map.hypothesis, estimand, at_origin, only_inert_moves)
+            assert said == f"becomes significant ({'better' if way == better else 'worse'})"
 
 
 def test_the_finding_says_when_the_treatments_odds_are_not_proportional(analysed):

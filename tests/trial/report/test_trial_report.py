@@ -204,6 +204,16 @@ def test_subjects_by_arm_reason_and_strategy_and_the_estimand(planned, frame):
     assert "95%" not in re.sub(r"[.\d]95%", "", document(analysis).text(full=True))
 
 
+def test_an_event_after_the_analysed_visit_is_not_said_to_change_a_response(planned, frame):
+    frame = frame.dropna().assign(why=lambda data: np.where(data.x > 1, "died", None))
+    analyses = {"primary": {"method": "mi_ordinal", "strategy": {"died": "worst"}}}
+    keys = {"formula": FORMULA, "treatment": "drug", "better": "higher", "reason": "why"}
+    analysis = planned(frame, **keys, analyses=analyses)
+    assert "sets y to" not in " ".join(finding.finding(analysis))
+    later = f"For {(frame.x > 1).sum()} subjects the event came after the analysed visit"
+    assert later in as_text(titled(analysis, "Estimand").parts, 10_000)
+
+
 def test_arms_stand_in_the_order_of_their_doses(analysed, frame):
     doses = ["placebo", "5 mg", "20 mg", "100 mg"]
     frame["arm"] = np.resize(doses, len(frame))
