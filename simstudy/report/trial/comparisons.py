@@ -24,7 +24,7 @@ from simstudy.trial.treatment import named_like_treatment
 
 MOST_TERM_ROWS = 45  # in the forest plot of all terms; with more, only the first method is drawn
 MOST_TERMS = 3  # that stand for the arms when the treatment is not known
-NOTHING_MISSING = "Proportional-odds model"
+NOTHING_MISSING = "Complete data"
 _NO_VALUES = (math.nan, math.nan, math.nan)
 
 Named = tuple[str, Result]
@@ -91,7 +91,7 @@ def primary(analysis: Analysis) -> Result | None:
 
 
 def named(analysis: Analysis) -> list[Named]:
-    """With nothing missing, the methods differ only by a correction for bias, so one stands for them all."""
+    """With nothing missing, one method stands for all that then give the same estimate."""
     if analysis.is_planned:
         return [(result.name, result) for result in analysis.results]
     lead, results = primary(analysis), list(analysis.results)
@@ -102,6 +102,7 @@ def named(analysis: Analysis) -> list[Named]:
     chosen: dict[str, Result] = {}
     for result in results:
         is_own = METHODS[result.method].penalised or not result.fitted.usable or replaces_responses(result)
+        is_own = is_own or target_rests_on_proportional_odds(result)
         chosen.setdefault(words.method_title(result.method) if is_own else NOTHING_MISSING, result)
     return list(chosen.items())
 
@@ -152,6 +153,10 @@ def assumptions(result: Result) -> list[str]:
 
 def target(result: Result) -> str:
     return result.hypothesis.target if result.hypothesis else ODDS_RATIO
+
+
+def target_rests_on_proportional_odds(result: Result) -> bool:
+    return target(result) != ODDS_RATIO and words.rests_on_proportional_odds(result.method)
 
 
 def of_analysis(name: str, result: Result, effect: str | None = None) -> list[Comparison]:

@@ -24,14 +24,17 @@ def finding(analysis: Analysis) -> list[str]:
     trial, lead = analysis.trial, comparisons.primary(analysis)
     if lead is None:
         which = "The primary analysis gave no" if analysis.is_planned else "No method gave"
-        paragraphs = [[f"{which} estimates; the warnings say why."], [missing(trial), *_failures(analysis)]]
+        paragraphs = [
+            [f"{which} estimates; the warnings say why."],
+            [*_subjects(trial), *_failures(analysis)],
+        ]
     else:
         results = [[_terms(lead)]] if lead.hypothesis is None else arms(lead)
         paragraphs = [
             words.unusual_order(trial),
             *results,
             [*_scale(lead), *_not_proportional(analysis, lead)],
-            [missing(trial), *_handling(analysis, lead)],
+            [*_subjects(trial), *_handling(analysis, lead)],
             [*_other_analyses(analysis, lead), *_failures(analysis), *_subgroups(analysis, lead)],
             [*withstands(analysis, lead), *_tipping_point(analysis.lead_map, lead)],
         ]
@@ -136,18 +139,26 @@ def _scale(lead: Result) -> list[str]:
 
 
 def _not_proportional(analysis: Analysis, lead: Result) -> list[str]:
+    is_resting = lead.hypothesis is not None and words.rests_on_proportional_odds(lead.method)
     if not analysis.treatment_not_proportional:
-        return []
+        return [f"These differences between the arms {words.PROPORTIONAL}"] if is_resting else []
     sentences = [
         "Proportional odds is rejected for the treatment: its effect differs along the scale.",
         "So the odds ratio is only an average over the scale.",
     ]
-    if words.rests_on_proportional_odds(lead.method):
+    if is_resting:
         sentences.append("This analysis's other effects rest on proportional odds, and may be wrong.")
     return sentences
 
 
-def missing(trial: Trial) -> str:
+def _subjects(trial: Trial) -> list[str]:
+    if dropped := trial.rows_read - trial.n:
+        verb = "is" if dropped == 1 else "are"
+        return [f"{counted(dropped, 'patient')} with a missing covariate {verb} left out.", _missing(trial)]
+    return [_missing(trial)]
+
+
+def _missing(trial: Trial) -> str:
     if not trial.n_missing:
         return f"No response is missing among the {counted(trial.n, 'patient')}."
     names, groups = words.arm_names(trial), subjects.by_arm(trial)

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 
 from simstudy.analysis import subjects
 from simstudy.analysis.analysis import Analysis
-from simstudy.analysis.effects import ODDS_RATIO
 from simstudy.analysis.results import Result
 from simstudy.estimators.catalogue import METHODS
 from simstudy.remarks import shown
@@ -16,6 +15,8 @@ from simstudy.report.trial import comparisons, finding, words
 from simstudy.report.trial.comparisons import Comparison, Named
 from simstudy.report.trial.tables import grouped, table
 from simstudy.trial.data import Trial
+
+CONCLUSION = Column("conclusion", words=True)
 
 
 def subject_table(trial: Trial, better: str | None = None) -> Table:
@@ -74,7 +75,7 @@ def analyses_table(analyses: Sequence[Named], title: str) -> Table:
         Column("subjects"): [f"{row.subjects:,}" for row in rows] * (len({row.subjects for row in rows}) > 1),
         Column("estimate (CI)"): [row.text for row in rows],
         Column("p"): [words.p_value(row.p) for row in rows],
-        Column("conclusion", words=True): [row.verdict for row in rows],
+        CONCLUSION: [row.verdict for row in rows],
     }
     cells = {column: texts for column, texts in cells.items() if any(texts)}
     blocks: dict[str, list[list[Cell]]] = {}
@@ -85,15 +86,11 @@ def analyses_table(analyses: Sequence[Named], title: str) -> Table:
             block[-1][0] = Cell("")
     margins = dict.fromkeys(words.margin_text(r.effect, r.margin) for r in rows if r.margin is not None)
     notes = [f"The margin is {words.joined(list(margins), 'or')}; p is for no effect."] if margins else []
-    if resting := [name for name, result in analyses if _rests_on_proportional_odds(result)]:
+    resting = [name for name, result in analyses if comparisons.target_rests_on_proportional_odds(result)]
+    if resting:
         notes.append(f"The effects of {finding.quoted(resting)} {words.PROPORTIONAL}")
     title = f"{title}: {', '.join(shared)}" if shared else title
     return Table(title, list(cells), list(blocks.values()), notes, 1 + (len(compared) > 1), longest=48)
-
-
-def _rests_on_proportional_odds(result: Result) -> bool:
-    is_marginal = comparisons.target(result) != ODDS_RATIO
-    return is_marginal and words.rests_on_proportional_odds(result.method)
 
 
 def definitions_table(analyses: Sequence[Named]) -> Table:

@@ -53,7 +53,7 @@ def text(analysis: Analysis, full: bool, width: int) -> Screen:
     room -= len(lines) + sum(_height(each, width) for each in warnings)
 
     blocks = {}
-    for place, table in _tables(analysis):
+    for place, table in _tables(analysis, width):
         block = ["", *terminal.as_text(table, width).split("\n")]
         if len(block) <= room:
             blocks[place], room = block, room - len(block)
@@ -72,14 +72,20 @@ def _everything(analysis: Analysis, width: int) -> Screen:
     return Screen(as_text(parts, width, unfold=True), cautions.merged(warnings))
 
 
-def _tables(analysis: Analysis) -> list[tuple[int, Table]]:
+def _tables(analysis: Analysis, width: int) -> list[tuple[int, Table]]:
     """Each with its place on the screen, the most needed first."""
     tables = [(0, replace(main_tables.subject_table(analysis.trial, analysis.settings.better), notes=[]))]
     if table := sections.table_of_analyses(analysis):
-        tables.insert(0, (1, table))
+        tables.insert(0, (1, _narrowed(table, width)))
     if analysis.calibration is not None:
         tables.insert(0, (2, check_tables.coverage_table(analysis.trial, analysis.calibration)))
     return tables
+
+
+def _narrowed(table: Table, width: int) -> Table:
+    """Without the conclusions, which the finding has too, if that saves lines."""
+    shorter = table.keeping([c for c, column in enumerate(table.columns) if column != main_tables.CONCLUSION])
+    return min(table, shorter, key=lambda each: terminal.as_text(each, width).count("\n"))
 
 
 def _further_failures(analysis: Analysis) -> list[str]:
