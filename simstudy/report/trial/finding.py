@@ -141,7 +141,9 @@ def _scale(lead: Result) -> list[str]:
 def _not_proportional(analysis: Analysis, lead: Result) -> list[str]:
     is_resting = lead.hypothesis is not None and words.rests_on_proportional_odds(lead.method)
     if not analysis.treatment_not_proportional:
-        return [f"These differences between the arms {words.PROPORTIONAL}"] if is_resting else []
+        return (
+            [f"This analysis's effects, but for the odds ratio, {words.PROPORTIONAL}"] if is_resting else []
+        )
     sentences = [
         "Proportional odds is rejected for the treatment: its effect differs along the scale.",
         "So the odds ratio is only an average over the scale.",
@@ -200,47 +202,57 @@ def _other_analyses(analysis: Analysis, lead: Result) -> list[str]:
     """Only an analysis that compares the same arms by the same measure can agree or differ."""
     own = {(row.compared, row.measure, row.margin): row for row in comparisons.of_analysis("", lead)}
     others = [(name, result) for name, result in comparisons.distinct(analysis)[0] if result is not lead]
-    agreeing, differing = [], []
+    agreeing, differing = [], dict[str, list[str]]()  # the latter by what they conclude
     for name, result in others if lead.hypothesis else []:
         rows = comparisons.of_analysis(name, result)
         pairs = [(row, own.get((row.compared, row.measure, row.margin))) for row in rows]
         verdicts = [(row, first) for row, first in pairs if first and row.verdict and first.verdict]
         if changed := [row for row, first in verdicts if row.verdict != first.verdict]:
             found = [f"{row.compared}: " * (len(own) > 1) + row.verdict for row in changed]
-            differing.append(f'The analysis "{name}" concludes otherwise ({"; ".join(found)}).')
+            differing.setdefault("; ".join(found), []).append(name)
         elif len(verdicts) == len(own):
             agreeing.append(name)
     if len(agreeing) == len(others) > 1:
         every = "Both" if len(others) == 2 else f"All {len(others)}"
         return [f"{every} other analyses reach the same conclusion."]
-    if len(agreeing) == 1:
-        return [f"The analysis {quoted(agreeing)} reaches the same conclusion.", *differing]
-    return (
-        [f"The analyses {quoted(agreeing)} reach the same conclusion.", *differing] if agreeing else differing
-    )
+    sentences = [f"{_analyses_that(agreeing, 'reaches', 'reach')} the same conclusion."] if agreeing else []
+    return sentences + [
+        f"{_analyses_that(names, 'concludes', 'conclude')} otherwise ({verdicts})."
+        for verdicts, names in differing.items()
+    ]
+
+
+def _analyses_that(names: list[str], singular: str, plural: str) -> str:
+    if len(names) == 1:
+        return f"The analysis {quoted(names)} {singular}"
+    return f"The analyses {quoted(names)} {plural}"
 
 
 def _failures(analysis: Analysis) -> list[str]:
-    failed = [name for name, result in comparisons.named(analysis) if not result.fitted.usable]
+    others = comparisons.named(analysis)[analysis.is_planned :]  # the finding opens with the primary one
+    failed = [name for name, result in others if not result.fitted.usable]
     return [f"There are no estimates from {quoted(failed)}."] if failed else []
 
 
 def _subgroups(analysis: Analysis, lead: Result) -> list[str]:
     if analysis.subgroups is None:
         return []
-    sentences, steady = [], []
+    sentences, steady, unfitted = [], [], 0
     for column, rows in comparisons.of_subgroups(analysis, lead).items():
         tests = {row.compared: row.p for row in rows if not math.isnan(row.p)}
         differing = {name: p for name, p in tests.items() if p < 1 - lead.trial.sample.confidence}
         for name, p in differing.items():
             effect = f"The effect of {name}" if len(lead.conclusions) > 1 else "The effect"
             sentences.append(f"{effect} differs by {column} ({words.p_is(p)} for interaction).")
+        unfitted += len({row.name for row in rows if row.failed}) if tests else 0
         if not tests:
             sentences.append(f"The subgroups by {column} could not be compared.")
         elif not differing:
             steady.append(column)
     if steady:
         sentences.append(f"The effect does not differ significantly by {words.joined(steady, 'or')}.")
+    if unfitted:
+        sentences.append(f"That leaves out {counted(unfitted, 'subgroup')} that could not be fitted.")
     return sentences
 
 

@@ -83,9 +83,10 @@ def _tables(analysis: Analysis, width: int) -> list[tuple[int, Table]]:
 
 
 def _narrowed(table: Table, width: int) -> Table:
-    """Without the conclusions, which the finding has too, if that saves lines."""
+    """If it saves lines, the conclusions are left to the finding, and long names are wrapped."""
     shorter = table.keeping([c for c, column in enumerate(table.columns) if column != main_tables.CONCLUSION])
-    return min(table, shorter, key=lambda each: terminal.as_text(each, width).count("\n"))
+    forms = table, shorter, replace(shorter, longest=0)
+    return min(forms, key=lambda each: terminal.as_text(each, width).count("\n"))
 
 
 def _further_failures(analysis: Analysis) -> list[str]:

@@ -200,13 +200,21 @@ def test_a_tipping_point_is_called_better_when_the_arms_missing_patients_do_bett
 
 
 def test_the_finding_says_when_the_treatments_odds_are_not_proportional(analysed):
-    def text(treated):
+    def text(treated, method="adjusted"):
         y = np.repeat([0, 1, 2] * 2, [50, 100, 50, *treated])
         frame = pd.DataFrame({"y": y, "drug": np.repeat([0, 1], 200)})
-        return " ".join(finding.finding(analysed("y ~ drug", frame, treatment="drug", methods=["adjusted"])))
+        return " ".join(finding.finding(analysed("y ~ drug", frame, treatment="drug", methods=[method])))
 
     assert "Proportional odds is rejected for the treatment" in text([90, 20, 90])
     assert "roportional odds" not in text([80, 92, 28])
+    assert "rest on proportional odds" in text([80, 92, 28], "cc")
+
+
+def test_the_finding_counts_the_patients_and_subgroups_that_are_left_out(analysed, frame):
+    frame.loc[:3, "site"], frame.loc[10:12, "x"] = "tiny", np.nan
+    text = " ".join(finding.finding(analysed(FORMULA, frame, treatment="drug", subgroups=["site"], grid=[0])))
+    assert f"3 patients with a missing covariate are left out. Of {len(frame) - 3} patients" in text
+    assert "leaves out 1 subgroup that could not be fitted" in text
 
 
 def test_with_an_interaction_the_finding_is_the_win_probability(analysed, frame):

@@ -161,6 +161,13 @@ def test_the_terminal_gets_one_screen_and_no_warning_is_lost_in_silence(
     assert screen.text(analysis, True, width).warnings == analysis.remarks.warnings
 
 
+def test_a_table_of_analyses_that_is_too_wide_stays_on_the_screen_in_one_piece(planned, frame):
+    frame["arm"] = np.resize(["Placebo", "Xanomeline Low Dose", "Xanomeline High Dose"], len(frame))
+    analyses = {"primary": {"method": "cc"}, "the older patients": {"method": "cc", "where": "age > 40"}}
+    shown = screen.text(planned(frame, formula="y ~ arm", treatment="arm", analyses=analyses), False, 80).out
+    assert len(re.findall(r"the older patients +\d+ +[\d.]+ \(.*\) +0\.\d+$", shown, re.MULTILINE)) == 2
+
+
 def test_with_nothing_missing_there_is_one_analysis_and_only_the_observed_shares(analysed, frame):
     analysis = analysed(FORMULA, frame.dropna(), treatment="drug", methods=None)
     assert len(titled(analysis, "Result:").rows) == 1
