@@ -22,6 +22,7 @@ from simstudy.inference.posterior import Posterior
 from simstudy.report.document import Detail, Part, Section, Text
 from simstudy.report.drawing import Drawing
 from simstudy.report.trial import cautions, check_tables, comparisons, main_tables, tables, targets, words
+from simstudy.trial.data import Trial
 
 LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic")
 MORE_WITH_TREATMENT = (
@@ -35,8 +36,8 @@ def figure(function: str, stem: Path, title: str, caption: str, *arguments: Any)
     return Drawing(f"simstudy.report.trial.{function}", arguments, title, caption, stem)
 
 
-def warnings(texts: Sequence[str]) -> list[Part]:
-    return [Text(text, "warning") for text in cautions.merged(texts)]
+def warnings(trial: Trial, texts: Sequence[str]) -> list[Part]:
+    return [Text(words.with_readable_terms(trial, text), "warning") for text in cautions.merged(texts)]
 
 
 def sections(analysis: Analysis, folder: Path) -> list[Section]:
@@ -51,7 +52,7 @@ def sections(analysis: Analysis, folder: Path) -> list[Section]:
         "Checks of the models": _checks(analysis, folder),
     }
     return [
-        Section("Warnings", warnings(analysis.remarks.warnings)),
+        Section("Warnings", warnings(trial, analysis.remarks.warnings)),
         Section("Methods", list(_methods(analysis))),
         Section("Check by simulation", simulated),
         *(Section(title, list(parts), folded=True) for title, parts in folded.items()),
@@ -152,7 +153,8 @@ def _further_methods(analysis: Analysis) -> Iterator[Part]:
     trial, results = analysis.trial, analysis.further
     if not results:
         return
-    yield from warnings([t for t in analysis.further_remarks.warnings if t not in analysis.remarks.warnings])
+    new = [text for text in analysis.further_remarks.warnings if text not in analysis.remarks.warnings]
+    yield from warnings(trial, new)
     if not trial.n_missing and not analysis.is_planned:
         yield Text(
             f"Nothing is missing, so {words.joined([each.method for each in results])} give the odds "

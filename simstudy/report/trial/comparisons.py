@@ -52,6 +52,15 @@ class Comparison:
         return math.isnan(self.values[0])
 
     @property
+    def arm(self) -> str:
+        return self.compared.removesuffix(self.against)
+
+    @property
+    def main_verdict(self) -> str:
+        """With a margin, the verdict on non-inferiority alone."""
+        return self.verdict if self.margin is None else self.verdict.partition(",")[0]
+
+    @property
     def text(self) -> str:
         if self.failed:
             return words.failure(self.status)

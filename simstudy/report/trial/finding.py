@@ -207,8 +207,8 @@ def _other_analyses(analysis: Analysis, lead: Result) -> list[str]:
         rows = comparisons.of_analysis(name, result)
         pairs = [(row, own.get((row.compared, row.measure, row.margin))) for row in rows]
         verdicts = [(row, first) for row, first in pairs if first and row.verdict and first.verdict]
-        if changed := [row for row, first in verdicts if row.verdict != first.verdict]:
-            found = [f"{row.compared}: " * (len(own) > 1) + row.verdict for row in changed]
+        if changed := [row for row, first in verdicts if row.main_verdict != first.main_verdict]:
+            found = [f"{row.arm}: " * (len(own) > 1) + row.main_verdict for row in changed]
             differing.setdefault("; ".join(found), []).append(name)
         elif len(verdicts) == len(own):
             agreeing.append(name)
@@ -306,7 +306,9 @@ def withstands(analysis: Analysis, lead: Result) -> list[str]:
         elif not math.isnan(gamma):
             sentences.append(f"{subject} depends on what is assumed about the missing responses.")
     if explained and analysis.robustness_basis is not lead:
-        sentences.append("That is judged from the analysed visit alone, starting from missing at random.")
+        sentences.append(
+            "The factor is judged from the analysed visit alone, starting from missing at random."
+        )
     return sentences
 
 

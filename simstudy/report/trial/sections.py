@@ -151,4 +151,5 @@ def summary(
         if profile := profile_of(fitted.fit):
             parts.append(Text(tables.alpha_y_sentence(trial, profile, test)))
     parts.append(tables.status_table(fits))
-    return [*parts, *(Text(note, "note") for note in remarks.notes), *appendix.warnings(remarks.warnings)]
+    parts += [Text(note, "note") for note in remarks.notes]
+    return parts + appendix.warnings(trial, remarks.warnings)

@@ -29,7 +29,8 @@ from simstudy.report.trial.targets import AUTHOR
 PAGE, MARGIN = (Mm(210), Mm(297)), Mm(18)  # A4
 WIDTH, FIGURE_HEIGHT = PAGE[0] - 2 * MARGIN, Mm(215)
 # A table's line holds this many characters, also in a wide font. A column's margins take PADDING.
-LINE, PADDING, LONGEST_CELL = 112, 2, 26
+LINE, PADDING = 112, 2
+LONGEST_CELL, LONGEST_WHEN_TIGHT = 26, 12  # characters at which a cell may wrap; the second is for words only
 MOST_ROWS_TOGETHER = 25  # a longer table may run over the end of a page
 _STYLES = {"note": "Note", "guide": "Note", "warning": "Note", "formula": "Formula", "item": "List Bullet"}
 _INK = RGBColor(0x1C, 0x2F, 0x4A)
@@ -116,6 +117,7 @@ def _add_text(word: Any, text: Text) -> None:
     if text.style == "warning":
         paragraph.add_run(PREFIXES[text.style]).bold = True
     paragraph.add_run(_text(text.text))
+    paragraph.paragraph_format.keep_with_next = text.style == "guide"
 
 
 def _add_figure(word: Any, drawing: Drawing, uri: str) -> None:
@@ -168,12 +170,15 @@ def _add_grid(word: Any, table: Table) -> None:
 
 def _least_widths(table: Table) -> list[int]:
     """A heading may wrap, but it is bold, so each of its words needs a quarter more room."""
-    widths = []
+    roomy, tight = [], []
     for column, *cells in zip(table.columns, *table.rows, strict=True):
-        word = max(map(len, column.label.split()), default=0)
-        longest = max([word + word // 4, *(wcwidth.width(_text(cell.in_full)) for cell in cells)])
-        widths.append(min(longest, LONGEST_CELL) + PADDING)
-    return widths
+        heading = max((len(word) + len(word) // 4 for word in column.label.split()), default=0)
+        texts = [_text(cell.in_full) for cell in cells]
+        longest = min(max([heading, *map(wcwidth.width, texts)]), LONGEST_CELL)
+        unbroken = max([heading, LONGEST_WHEN_TIGHT, *map(wcwidth.width, " ".join(texts).split())])
+        roomy.append(longest + PADDING)
+        tight.append((min(longest, unbroken) if column.words else longest) + PADDING)
+    return roomy if sum(roomy) <= LINE else tight
 
 
 def _widths(table: Table) -> list[float]:

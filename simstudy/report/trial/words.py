@@ -180,6 +180,14 @@ def readable(trial: Trial, term: str) -> str:
     return column_name(trial, column) + colon + rest
 
 
+def with_readable_terms(trial: Trial, text: str) -> str:
+    """The text with a label for each factor's term, such as C(site)[T.2]."""
+    rows = trial.parameters().itertuples()
+    labels = {row.term: readable(trial, row.label) for row in rows if row.term.endswith("]")}
+    pattern = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    return re.sub(pattern, lambda found: f'"{labels[found[0]]}"', text) if labels else text
+
+
 def term_order(trial: Trial) -> list[int]:
     """The columns of the outcome model's design, with the arms' own first and in the order of their doses."""
     own = (

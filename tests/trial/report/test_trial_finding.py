@@ -170,6 +170,18 @@ def test_gamma_is_not_claimed_for_a_conclusion_that_points_the_other_way(planned
     assert "times as likely" not in text and "depends on what is assumed" in text
 
 
+def test_with_a_margin_analyses_agree_if_both_show_non_inferiority(planned):
+    analyses = {"all": {"method": "cc"}, "few": {"method": "cc", "where": "row % 8 == 0"}}
+    frame = four_arms().query("arm in ['control', 'good']").rename_axis("row").reset_index()
+    keys = {"formula": "y ~ arm", "treatment": "arm", "better": "lower", "margin": 5, "confidence": 0.9999}
+    analysis = planned(frame, **keys, analyses=analyses)
+    assert [row.verdict for row in comparisons.of_analyses(comparisons.named(analysis))] == [
+        "non-inferior, better",
+        "non-inferior",
+    ]
+    assert '"few" reaches the same conclusion' in " ".join(finding.finding(analysis))
+
+
 def test_the_tipping_point_is_the_nearest_cell_of_the_leading_methods_map(analysed, frame):
     analysis = analysed(FORMULA, frame, treatment="drug", methods=["adjusted"], grid=[-3, -1.5, 0, 1.5, 3])
     cells = analysis.delta_maps["adjusted"].frame().query("term == 'drug'")

@@ -240,6 +240,12 @@ def test_arms_stand_in_the_order_of_their_doses(analysed, frame):
         assert list(dict.fromkeys(re.findall(r"\d+ mg", str(cells(table))))) == doses[1:], title
 
 
+def test_the_appendix_names_a_factors_terms_in_words_in_its_warnings_too(analysed, frame):
+    analysis = analysed("y ~ drug + C(site)", frame, treatment="drug", grid=[0])
+    analysis.remarks.warnings[:] = ["The coefficient of C(site)[T.west] is large."]
+    assert titled(analysis, "Warnings").parts[0].text == 'The coefficient of "site: west vs north" is large.'
+
+
 def test_warnings_of_one_kind_are_merged_and_keep_what_differs():
     rare = "The level {} of y is rare ({} rows), so the intercepts beside it are imprecise."
     sparse = "A cut is too sparse to estimate its own slope of {}, so its p is approximate."
