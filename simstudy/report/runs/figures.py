@@ -77,7 +77,8 @@ def _against_size(
 ) -> None:
     values, reach = grid[measure][:, :, t], _reach(grid, measure, t)
     if not np.isfinite(values).any():
-        canvas.say(figure, place.box, "not defined" if np.nansum(grid["used"]) else "no usable fits")
+        has_fits = np.nansum(grid["used"][:, :, t])
+        canvas.say(figure, place.box, "not defined" if has_fits else "no usable fits")
         return
     lower, upper = np.clip([values - reach, values + reach], *bounds)
     sizes, x = _size_axis(grid, room=0.36)
