@@ -74,7 +74,7 @@ def _row(plan: Plan, answer: Answer) -> dict[str, Any]:
     for name in ("power", "type1", "bias", "coverage"):
         row[name], row[f"{name}_mcse"] = measures[name]
     row |= {"n": trials.n, "reps": len(trials), "failed": trials.failed, "type1_reps": len(null_trials)}
-    row["control_reps"] = trials.drawn if trials.control else 0
+    row["control_reps"] = 0 if trials.controls is None else trials.drawn
     return row | {"type1_success_side": null_trials.success.value, "type1_failed": null_trials.failed}
 
 

@@ -56,7 +56,7 @@ def paragraph(plan: Plan, answer: Answer) -> str:
         _analysis(plan, answer.method),
         f"The power was estimated from {len(trials):,} simulated trials (simstudy {simstudy.__version__}, "
         f"seed {plan.question.seed}), counting a failed fit as no success; {percent(trials.failed)} failed.",
-        *(control if trials.control else []),
+        *([] if trials.controls is None else control),
         f"In {len(null_trials):,} trials {where}, the type I error was {percent(type1.value)} "
         f"(Monte Carlo standard error {100 * type1.mcse:.1f} percentage points).",
         *doubts(plan, trials, null_trials),
