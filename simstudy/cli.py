@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import signal
 import sys
@@ -48,10 +49,14 @@ def run_command(main: Callable[[], int | None]) -> NoReturn:
             f"Interrupted. {interrupt}".strip(),
             TERMINATED if isinstance(interrupt, Terminated) else INTERRUPTED,
         )
-    except BrokenPipeError:
-        # The pipe was closed, as by `head`. Without this, flushing at exit would print an error.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the pipe was closed, as by `head`
+        _discard_output()
         status = BROKEN_PIPE
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        _discard_output()
+        status = _fail(f"error: cannot write the output: {os.strerror(error.errno).lower()}.", REFUSED)
     except MemoryError:
         status = _fail("error: this machine ran out of memory.", REFUSED)
     finally:
@@ -61,6 +66,11 @@ def run_command(main: Callable[[], int | None]) -> NoReturn:
 
 def _terminate(*_: Any) -> NoReturn:
     raise Terminated
+
+
+def _discard_output() -> None:
+    """Without this, flushing at exit would print an error."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _fail(message: str, status: int) -> int:

@@ -75,7 +75,7 @@ def finish(outputs: Outputs, pool: ReportPool, bar: tqdm, full: bool) -> str:
         else:
             texts += [report.document.text(full), *notes]
     texts += [report.document.text(full) for report in together]
-    with suppress(BrokenPipeError):  # a closed pipe, as after `| head`, must not cost the user the figures
+    with suppress(OSError):  # a closed pipe, as after `| head`, must not cost the user the figures
         print(*texts, sep="\n\n", end="\n\n", flush=True)
 
     reports = [*together, *(report for report, _ in runs)]

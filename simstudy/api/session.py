@@ -117,7 +117,8 @@ def _carry_out(
             done = (
                 f"{fits:,} fits in {time.perf_counter() - began:.1f} s" if fits else "nothing was left to do"
             )
-            return f"Shard {shard} is done: {done}. When all are done:\n  {command('collect', *folders)}"
+            collecting = command("collect", *groups.outermost(folders))
+            return f"Shard {shard} is done: {done}. When all are done:\n  {collecting}"
         outputs = outputs_of(admitted, folders, began, workers.count)
         with report_pool(workers.count) as pool, progress_bar(outputs.seconds) as bar:
             with workers:

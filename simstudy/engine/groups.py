@@ -75,6 +75,13 @@ def runs_in(folder: Path) -> list[str]:
     return sorted({path.parent.name for path in found})
 
 
+def outermost(folders: Sequence[Path]) -> list[Path]:
+    """The folders, with the runs of a study or of the paper replaced by the folder that holds them."""
+    parents = {parent: read_group(parent) for parent in {folder.parent for folder in folders}}
+    holders = {run: parent for parent, group in parents.items() if group for run in group.folders}
+    return list(dict.fromkeys(holders.get(folder, folder) for folder in folders))
+
+
 def expand(folders: Sequence[Path]) -> tuple[list[Path], list[Group]]:
     """The runs' folders that these are or hold, and the groups among them."""
     groups = {folder: read_group(folder) for folder in folders}

@@ -172,8 +172,10 @@ def test_missing_cells_are_named_and_do_not_hold_up_the_others(sweep, command):
     assert pd.read_csv("study/comparison/summary.csv")["reps"].eq(12).all()
 
 
-def test_cells_that_were_computed_but_never_collected_join_the_study(sweep):
+def test_cells_that_were_computed_but_never_collected_join_the_study(sweep, command):
     sweep("seed=1,2 shards=1 shard=0")
+    requests = " ".join(f"--resume {path}" for path in Path("study").glob("*/store/requests/*.json"))
+    assert command("run", f"{requests} shard=0").endswith("collect study\n")  # as a Slurm task runs it
     sweep("seed=3")
     assert cells("seed") == [(1,), (2,), (3,)]
 
