@@ -121,11 +121,11 @@ def _entry(name: str, keys: Any, shared: Settings, folder: Path, is_primary: boo
         elif key in SETTINGS and (is_primary or SETTINGS[key].role is not Role.REPORT) and key != "option":
             changes[key] = value
         elif key != METHOD_KEY:
-            raise _misplaced(key, method)
+            raise _misplaced(key, value, method)
     return Entry(name, method, options, shared.changed(changes, folder))
 
 
-def _misplaced(key: str, method: str) -> SettingsError:
+def _misplaced(key: str, value: Any, method: str) -> SettingsError:
     own = METHODS[method].options
     if key in ("option", "options"):
         return SettingsError(f"Write the options beside {METHOD_KEY}, as in {{method: adjusted, gamma: 2}}.")
@@ -135,5 +135,10 @@ def _misplaced(key: str, method: str) -> SettingsError:
         return SettingsError(
             f"{key} is an option of {' and '.join(others)}, and not of {method}, which has: "
             f"{', '.join(own) or 'none'}."
+        )
+    if value is None:
+        return SettingsError(
+            f"{brief(key)} stands alone, with no key or no value. Between braces, a value that has a comma "
+            "needs double quotes around it, and a colon needs a space after it."
         )
     return unknown("key", key, [*own, *SETTINGS])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -67,7 +68,8 @@ def _print(analysis: Analysis, progress: Progress) -> None:
     progress.step("preparing the tables")
     shown = screen.text(analysis, analysis.settings.full, terminal.terminal_width())
     progress.step(None)
-    print(shown.out, flush=True)
+    with suppress(OSError):  # a closed pipe must not cost the report, and the last line meets it again
+        print(shown.out, flush=True)
     for text in shown.warnings:
         warnings.warn(text, SimstudyWarning, stacklevel=2)
 

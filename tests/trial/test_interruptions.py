@@ -84,6 +84,16 @@ def test_ctrl_c_in_the_check_prints_the_finding_and_leaves_the_folder(analyze, m
     assert contents("out") == before and "odds ratio" in capsys.readouterr().out
 
 
+def test_a_closed_pipe_does_not_cost_the_report(analyze, monkeypatch):
+    def closed(*texts, **how):
+        raise BrokenPipeError
+
+    monkeypatch.setattr("simstudy.api.trial_report.print", closed, raising=False)
+    with pytest.raises(BrokenPipeError):
+        analyze("--methods", "cc", "--direction", "lower")
+    assert set(pd.read_csv("out/estimates.csv").direction) == {"lower"}
+
+
 def test_alpha_y_alone_tells_the_cases_of_the_check_apart(analyze):
     check = pd.read_csv("out/check.csv")
     assert check.set_index(["alpha_y", "method", "term"]).index.is_unique

@@ -137,6 +137,7 @@ analyses:
         ("  b: {method: whole}", "Unknown method 'whole'"),
         ("  b: {method: [cc]}", "Unknown method"),
         ("  b: {method: adjusted, gama: 2}", "analysis 'b': Unknown key 'gama'. Did you mean 'gamma'"),
+        ("  b: {method: cc, formula: y ~ C(drug, Treatment(1))}", "a comma needs double quotes"),
         ("  b: {method: cc, gamma: 2}", "an option of adjusted, and not of cc"),
         ("  b: {method: adjusted, gamma: 0.5}", "gamma must be"),
         ("  b: {method: adjusted, delta: {7: 1}}", "analysis 'b'.*the arm '7'"),
