@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.model.arrays import Bools, Ints
-from simstudy.readers import text
+from simstudy.readers import dates, text
 from simstudy.readers.codes import warn_of_undeclared_codes
 from simstudy.readers.columns import Column
 from simstudy.remarks import Remarks, counted, listing, option, quoted
@@ -50,7 +50,6 @@ _ENDS = {
     "right": (ast.Gt(), ast.LtE()),
     "neither": (ast.Gt(), ast.Lt()),
 }
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
 
 
 @dataclass(frozen=True)
@@ -252,7 +251,7 @@ class Interpreter:
                 )
         same_month = one.astype("datetime64[M]") == other.astype("datetime64[M]")
         for column in (side.column for side in (left, right) if isinstance(side, Operand)):
-            is_partial = column.values.isin([word for word in column.distinct() if len(str(word)) == 7])
+            is_partial = column.values.isin(list(filter(dates.lacks_day, column.distinct())))
             if doubtful := int((is_partial & same_month).sum()):
                 self.remarks.warning(
                     f"{column.name} has dates without a day, which {option('where')} takes for the first of "
@@ -325,28 +324,19 @@ def _identities(*columns: Column) -> list[pd.Series]:
 
 
 def _holds_dates(value: Any) -> bool:
-    """Dates are kept as text in the form 2024-01-31. A column without any value may be one of dates."""
+    """Dates are kept as text. A column without any value may be one of dates."""
     if not isinstance(value, Operand):
-        return isinstance(value, str) and bool(_DATE.fullmatch(value)) and _is_date(value)
+        return isinstance(value, str) and dates.are_dates([value])
     column = value.column
-    if column.is_numeric:
-        return bool(column.values.isna().all())
-    distinct = column.distinct()
-    return all(_DATE.fullmatch(str(word)) for word in distinct) and all(map(_is_date, distinct[:20]))
-
-
-def _is_date(word: Any) -> bool:
-    """A subject's number such as 1001-17 looks like a month."""
-    return str(word)[:4] >= "1800" and "01" <= str(word)[5:7] <= "12"
+    return bool(column.values.isna().all()) if column.is_numeric else dates.are_dates(column.distinct())
 
 
 def _moments(value: Any) -> Any:
     """As numpy's datetimes. Times with a zone are compared by their own clocks."""
     words = value.column.values.astype(object) if isinstance(value, Operand) else pd.Series([value])
     positions, distinct = pd.factorize(words)
-    local = [re.sub(r"(?<=:\d\d)(\.\d+)?(Z|[+-]\d\d:?\d\d)$", r"\1", str(word)) for word in distinct]
     try:
-        return np.array([*local, "NaT"], dtype="datetime64[us]")[positions]
+        return np.array([*map(dates.as_iso, map(str, distinct)), "NaT"], dtype="datetime64[us]")[positions]
     except ValueError:
         raise TypeError(f"{_words_of(value)} has something that is not a date") from None
 

@@ -27,7 +27,7 @@ _SYNTAX = (
 )
 _ADVICE = (
     "A condition compares columns with numbers or quoted text, as in \"ANL01FL == 'Y' and AGE >= 18\". "
-    "A name with spaces or signs in it needs backticks. Dates compare only in the form 2024-01-31."
+    "A name with spaces or signs in it needs backticks. Dates must have the form 2024-01-31 or 31JAN2024."
 )
 
 

@@ -33,7 +33,7 @@ def read_dataset_json(path: Path, wanted: Wanted, encoding: str | None) -> Table
         if len(kept) > MAX_ROWS:
             break
     check_rows(len(kept))
-    if about.get("records", len(kept)) != len(kept):
+    if about.get("records") not in (None, len(kept), str(len(kept))):
         raise DataError(
             f"{path} declares {quoted(about['records'])} records but has {counted(len(kept), 'row')}. "
             "It may have been cut short; export it again."

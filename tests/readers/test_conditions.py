@@ -152,6 +152,14 @@ def test_a_day_ends_at_midnight_with_a_warning():
     assert trial.n < N and "ends at midnight" in trial.remarks.warnings[0]
 
 
+@pytest.mark.parametrize("form", ["%d%b%Y:%H:%M:%S", "%d-%b-%Y %H:%M", "%Y/%m/%d %H:%M"])
+def test_dates_in_other_forms_compare_as_dates(form):
+    written = FRAME.assign(time=FRAME.time.dt.strftime(form), day=FRAME.day.dt.strftime("%d%b%Y").str.upper())
+    assert kept("day <= time", written) == by_pandas("day <= time")
+    with pytest.raises(SettingsError, match="Dates must have the form"):
+        kept("day <= time", written.assign(day=FRAME.day.dt.strftime("%d/%m/%Y")))
+
+
 def test_a_date_without_a_day_is_pointed_out_where_it_decides():
     frame = FRAME.assign(day=FRAME.time.dt.strftime("%Y-%m-%d").mask(FRAME.age == 20, "2024-01"))
     assert not prepare_trial("y ~ 1", frame, where="day < '2024-02-10'").remarks.warnings
