@@ -149,7 +149,8 @@ class Reader:
 
     def _lenient(self, table: Table, name: str, codes: MissingCodes, remarks: Remarks) -> Column:
         stored = table.frame[name]
-        if stored.dtype.kind not in "biuf" and any(isinstance(cell, _MOMENTS) for cell in stored):
+        may_hold_dates = stored.dtype.kind not in "biuf" and not pd.api.types.is_string_dtype(stored.dropna())
+        if may_hold_dates and any(isinstance(cell, _MOMENTS) for cell in stored):
             table = replace(table, frame=stored.astype(str).mask(stored.isna()).to_frame())
         return Cleaner(table, codes, remarks, self.decimal).column(name, may_mix=True)
 
