@@ -122,13 +122,16 @@ def _design(plan: Plan, title: str) -> Section:
 
 
 def _notes(plans: Sequence[Plan]) -> list[str]:
-    """Each note once. One that is not true of every plan says which it is about."""
+    """Each note once. Those that are not true of every plan come first, and say which they are about."""
     own = [[*words.notes(plan), *fitted_models_notes(plan.hypothesis.scenario)] for plan in plans]
-    notes = []
+    particular, common = [], []
     for note in dict.fromkeys(note for each in own for note in each):
         labels = [plan.label for plan, each in zip(plans, own, strict=True) if note in each]
-        notes.append(note if len(labels) == len(plans) else f"With {'; '.join(labels)}: {note}")
-    return notes
+        if len(labels) == len(plans):
+            common.append(note)
+        else:
+            particular.append(f"With {'; '.join(labels)}: {note}")
+    return particular + common
 
 
 def _implied(description: dict[str, Any], title: str) -> Table:
