@@ -57,7 +57,7 @@ def test_many_arms_and_sites_fit_one_screen_and_a_fault_in_any_arm_is_named(synt
     folder = synthetic.write_run(tmp_path, frame, truth, treatment="arm[1]")
     text = build.report(results.compute(folder), folder).text
     assert len(text.splitlines()) <= 40 and "of the 8 main terms" in words(text)
-    assert "the coverage of arm[8] is too low for Whole." in words(text)
+    assert "the coverage of arm[8] is too low for Whole, CC and MI." in words(text)
 
 
 def test_the_finding_names_a_marginal_effect_that_fails_where_the_odds_ratio_holds(tmp_path):
