@@ -41,36 +41,39 @@ class FrameReader:
         if generator.reason:
             self.names.append(generator.reason)
             self.groups.append(_Groups(generator.reasons, "Make it a pandas Categorical with every reason"))
-        self.has_only_numbers = True
 
     def read(
         self, frames: Iterable[pd.DataFrame], n: int, reps: Sequence[int], in_population: bool = False
     ) -> Generated:
         table = np.empty((len(reps), len(self.names), n))
-        for rep, frame, own in zip(reps, frames, table, strict=True):
-            with self.generator.naming(rep, n, in_population):
-                self._copy(frame, own)
+        is_raw = np.zeros(table.shape[:2], dtype=bool)
+        for at, frame in enumerate(frames):
+            with self.generator.naming(reps[at], n, in_population):
+                self._copy(frame, table[at], is_raw[at])
         try:
-            return self._checked(table)
+            return self._checked(table, is_raw)
         except WrongFrame:
-            for rep, own in zip(reps, table, strict=True):  # to name the first that is wrong
+            for at, rep in enumerate(reps):  # to name the first that is wrong
                 with self.generator.naming(rep, n, in_population):
-                    self._checked(own[None])
+                    self._checked(table[[at]], is_raw[[at]])
             raise
 
-    def _copy(self, frame: pd.DataFrame, rows: Floats) -> None:
-        columns: Any = frame
-        names = distinct_names(frame)
-        if self.has_only_numbers:  # pandas hands over a whole frame of numbers sooner than one column
-            whole = frame.to_numpy()
-            self.has_only_numbers = _is_plain(whole)
-            columns = dict(zip(names, whole.T, strict=True)) if self.has_only_numbers else frame
-        for row, name, groups in zip(rows, self.names, self.groups, strict=True):
-            values = column_of(columns, name)
-            row[:] = groups.positions(values, name) if groups else _numbers(values, name)
+    def _copy(self, frame: pd.DataFrame, rows: Floats, is_raw: Bools) -> None:
+        """`is_raw` marks the columns of numbers, whose groups are still to be looked up."""
+        positions = {name: position for position, name in enumerate(distinct_names(frame))}
+        for at, (name, groups) in enumerate(zip(self.names, self.groups, strict=True)):
+            values = _array_at(frame, column_of(positions, name))
+            if _is_plain(values):
+                rows[at], is_raw[at] = values, True
+            else:
+                rows[at] = groups.positions(values, name) if groups else _numbers(values, name)
 
-    def _checked(self, table: Floats) -> Generated:
-        generator, first = self.generator, len(self.covariates)
+    def _checked(self, table: Floats, is_raw: Bools) -> Generated:
+        generator, first, table = self.generator, len(self.covariates), table.copy()
+        for position, (name, groups) in enumerate(zip(self.names, self.groups, strict=True)):
+            if groups and (raw := is_raw[:, position]).any():
+                values = table[raw, position]
+                table[raw, position] = groups.positions(values.ravel(), name).reshape(values.shape)
         for position, name in enumerate(self.covariates):
             if not np.isfinite(table[:, position]).all():
                 raise WrongFrame(f"the covariate {name} has missing or infinite values")
@@ -116,6 +119,7 @@ class _Groups:
 
     def __init__(self, labels: Sequence[str], advice: str) -> None:
         self.labels, self.advice = labels, advice
+        self.known = {"": np.nan, **{each: position for position, each in enumerate(labels)}}
         numbers = np.array([checks.as_number(each) for each in labels], dtype=float)
         self.order = np.argsort(numbers)
         self.numbers = numbers[self.order]
@@ -135,18 +139,18 @@ class _Groups:
 
         if _is_plain(values) and self.labels:
             nearest = self.numbers[:-1].searchsorted(values)
-            if (self.numbers[nearest] == np.asarray(values)).all():
+            if (self.numbers[nearest] == values).all():
                 return self.order[nearest]
-        codes, distinct = pd.factorize(getattr(values, "array", values))
-        known = {"": np.nan, **{each: position for position, each in enumerate(self.labels)}}
+        is_coded = isinstance(values, pd.Categorical)
+        codes, distinct = (values.codes, values.categories) if is_coded else pd.factorize(values)
         found = [label(value) for value in distinct.tolist()]
-        for each in found:
-            if each not in known:
+        for code, each in enumerate(found):
+            if each not in self.known and code in codes:
                 raise WrongFrame(
                     f"{name} has the value {quoted(each)}, but its first data sets had only "
                     f"{listing(self.labels, quote=True) or 'missing values'}. {self.advice}"
                 )
-        return np.array([*(known[each] for each in found), np.nan])[codes]
+        return np.array([*(self.known.get(each, np.nan) for each in found), np.nan])[codes]
 
 
 def distinct_names(frame: pd.DataFrame) -> list[Any]:
@@ -169,16 +173,25 @@ def label(value: Any) -> str:
     return shown(int(value) if isinstance(value, bool | np.bool_) else value).strip()
 
 
+def _array_at(frame: Any, position: int) -> Any:
+    """A column's values. To build a Series takes a third as long as a small generator, so it is avoided."""
+    if hasattr(frame, "_get_column_array"):  # which pandas does not promise
+        return frame._get_column_array(position)
+    column = frame.iloc[:, position]
+    return column.to_numpy() if _is_plain(column) else column.array
+
+
 def _is_plain(values: Any) -> bool:
     """Whether they are numbers of one of numpy's types."""
     return isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
 
 
 def _numbers(values: Any, name: str) -> Floats:
-    if _is_plain(values):
-        return np.asarray(values, dtype=float)
+    import pandas as pd
+
     with suppress(TypeError, ValueError):
-        return np.asarray(values.astype(object).to_numpy(float, na_value=np.nan))
+        objects = np.asarray(values, dtype=object)
+        return np.where(pd.isna(objects), np.nan, objects).astype(float)
     advice = (
         ". Return a response as its codes, which `.cat.codes` gives" if values.dtype == "category" else ""
     )

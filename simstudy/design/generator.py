@@ -122,9 +122,9 @@ class Generator:
     ) -> Iterator[pd.DataFrame]:
         """The data frames of these replicates. The function may fill one frame again for the next."""
         function = self.load()
-        for position, rep in enumerate(reps):
-            # It gets a generator of its own, which it may keep or spawn.
-            rng = np.random.default_rng(streams(position).bit_generator.random_raw())
+        # Each call gets a random generator of its own, which it may keep or spawn.
+        rngs = [np.random.default_rng(streams(at).bit_generator.random_raw()) for at in range(len(reps))]
+        for rep, rng in zip(reps, rngs, strict=True):
             with self.naming(rep, n, in_population):
                 frame = self._call(function, n, rng)
             yield frame

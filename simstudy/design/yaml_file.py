@@ -111,6 +111,8 @@ def _problem(error: yaml.MarkedYAMLError) -> str:
         return "indent with spaces, not tabs"
     if error.context == "while scanning a block scalar":
         return 'put a value that starts with > or | in quotes, as in ">=3"'
+    if error.context == "while parsing a flow mapping":
+        return f"{error.problem}. Between braces, put a value with a bracket, comma or colon in double quotes"
     return str(error.problem)
 
 

@@ -1,5 +1,6 @@
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import simstudy
 from simstudy import DataError, SettingsError, SimstudyError, SimstudyWarning
 from simstudy.design.describe import truth_meaning
 from simstudy.design.draw import draw, draw_with_frames, try_sizes
+from simstudy.design.generated import _array_at
 from simstudy.design.implied import effect_truth, implied
 from simstudy.design.missing_rate import solved
 from simstudy.design.scenario import parse_scenario
@@ -105,6 +107,20 @@ def test_the_columns_types_and_the_index_do_not_matter(plain, edit):
 def test_a_categorical_chooses_the_reference_arm(plain):
     own = generated(edited(lambda frame: frame.assign(trt=pd.Categorical.from_codes(frame.trt, ["z", "a"]))))
     assert own.arms == ("z", "a") and own.truth()["trt[a]"] == plain.truth()["trt"]
+
+
+def test_a_category_that_nobody_has_is_no_arm(plain):
+    arms = ["z", "a", "unused"]
+    own = generated(edited(lambda frame: frame.assign(trt=pd.Categorical.from_codes(frame.trt, arms))))
+    assert own.arms == ("z", "a")
+    assert np.array_equal(draw(own, 1, 30, range(3)).x, draw(plain, 1, 30, range(3)).x)
+
+
+def test_columns_can_be_read_without_the_shortcut_of_pandas():
+    frame = with_visits(20, np.random.default_rng(1)).astype({"trt": "category", "y": "Int64"})
+    for position in range(frame.shape[1]):
+        public = _array_at(SimpleNamespace(iloc=frame.iloc), position)
+        pd.testing.assert_series_equal(pd.Series(public), pd.Series(_array_at(frame, position)))
 
 
 def test_a_frame_may_be_filled_again(plain):

@@ -37,7 +37,7 @@ def rows(tmp_path, monkeypatch):
 
 
 def log_odds_ratios(y, x):
-    return OrderedModel(y, x, distr="logit").fit(method="bfgs", gtol=1e-8, disp=False).params[: x.shape[1]]
+    return OrderedModel(y, x, distr="logit").fit(method="bfgs", gtol=1e-6, disp=False).params[: x.shape[1]]
 
 
 def test_whole_rows_are_drawn_and_then_lose_their_responses(scenario, rows):

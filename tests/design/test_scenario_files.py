@@ -262,6 +262,7 @@ def doubling(entry):
         ("# long\n" * 200_000, "larger than 1,000,000 bytes"),
         (f"a: &a {'x' * 20_000}\nb: [{', '.join(['*a'] * 60)}]", "more than 1,000,000 characters"),
         ("responder: >=3", "in quotes"),
+        ("outcome: {slopes: {arm[low]: 1}}", "Between braces.* in double quotes"),
         ("n: !!bool x", "line 1.*cannot be read as bool"),
         ("n: !!map [1]", "expected a mapping"),
     ],
