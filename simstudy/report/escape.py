@@ -6,14 +6,14 @@ HTML needs no helper: the templates escape everything by default. For figures th
 from __future__ import annotations
 
 import csv
-import io
 import re
 import unicodedata
+from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from simstudy.files import write_text
+from simstudy.files import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,6 +49,7 @@ _ACCENTS = dict(
     )
 )
 
+_ROWS_AT_ONCE = 10_000  # of a CSV file; each takes about a kilobyte while it is written
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 # Leading apostrophes are matched too, so that `from_spreadsheet` can tell ours from the user's.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
@@ -101,12 +102,17 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     The file is what `DataFrame.to_csv` would write. A study writes thousands of small ones, on which that
     method takes several times as long.
     """
+    with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(spreadsheet, frame.columns))
+        for start in range(0, len(frame), _ROWS_AT_ONCE):
+            part = frame if len(frame) <= _ROWS_AT_ONCE else frame.iloc[start : start + _ROWS_AT_ONCE]
+            writer.writerows(_spreadsheet_rows(part))
+
+
+def _spreadsheet_rows(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
     columns = frame.to_numpy(dtype=object, na_value=None).T.tolist()
     for position, dtype in enumerate(frame.dtypes.tolist()):
         if dtype.kind not in "biuf":
             columns[position] = list(map(spreadsheet, columns[position]))
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [map(spreadsheet, frame.columns), *zip(*columns, strict=True)]
-    )
-    write_text(path, text.getvalue())
+    return zip(*columns, strict=True)

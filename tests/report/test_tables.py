@@ -242,3 +242,10 @@ def test_a_fragment_says_when_it_is_too_long_for_a_float(synthetic, tmp_path, ro
     preamble = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\begin{table}"
     synthetic.compiled(tmp_path, preamble + fragment + r"\end{table}\end{document}")
     assert ("too long for a float" in fragment) == ("Float too large" in (tmp_path / "table.log").read_text())
+
+
+@pytest.mark.parametrize("rows", [0, 10_000, 20_001])
+def test_a_csv_file_of_any_length_is_what_pandas_writes(tmp_path, rows):
+    frame = pd.DataFrame({"n": np.arange(rows), "term": "α, b", "value": np.arange(rows) / -7})
+    escape.write_csv(frame, tmp_path / "long.csv")
+    assert (tmp_path / "long.csv").read_bytes() == frame.to_csv(index=False, lineterminator="\n").encode()
