@@ -163,6 +163,13 @@ def repeat(context: Any, number: Any) -> Any:
 
 
 @intrinsic
+def counting(context: Any, first: Any) -> Any:
+    """first, first + 1, … in the lanes."""
+    steps = ir.Constant(_DOUBLES, [float(lane) for lane in range(WIDTH)])
+    return _lanes(first), _lowering(lambda builder, x: builder.fadd(x, steps))
+
+
+@intrinsic
 def multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, in one instruction where the CPU has it."""
     return _lanes(a, b, c), _lowering(_multiply_add)

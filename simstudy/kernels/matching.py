@@ -9,6 +9,7 @@ from numba import boolean, float64, int16, int64
 
 from simstudy.kernels.compiling import entry_point, fills, kernel, reads
 from simstudy.kernels.lanes import LanesArray, get_row, lanes_array, multiply_add, repeat, set_row, total
+from simstudy.kernels.memory import floats, integers
 from simstudy.kernels.workspace import COMPLETERS, Rows, group_count, load_covariates, load_subjects, new_rows
 from simstudy.model.arrays import Bools, Floats, Ints
 
@@ -36,6 +37,31 @@ def _predict(rows: Rows, coefficients: Floats, predictions: LanesArray) -> None:
         for k in range(len(coefficients)):
             value = multiply_add(rows.design[group, k], coefficients[k], value)
         predictions[group, 0] = value
+
+
+@kernel
+def _sort(values: Floats, order: Ints, spare: Ints) -> None:
+    """Set `order` to the stable order of the values, by merging. It is twice as fast as numba's argsort."""
+    count, width = len(values), 1
+    for k in range(count):
+        order[k] = k
+    while width < count:
+        for first in range(0, count, 2 * width):
+            middle, stop = min(first + width, count), min(first + 2 * width, count)
+            left, right = first, middle
+            while left < middle and right < stop:
+                is_right = (
+                    values[np.uint64(order[np.uint64(right)])] < values[np.uint64(order[np.uint64(left)])]
+                )
+                spare[np.uint64(left + right - middle)] = order[np.uint64(right if is_right else left)]
+                left, right = left + (not is_right), right + is_right
+            for k in range(left, middle):
+                spare[k + right - middle] = order[k]
+            for k in range(right, stop):
+                spare[k] = order[k]
+        for k in range(count):
+            order[k] = spare[k]
+        width *= 2
 
 
 @kernel
@@ -95,9 +121,9 @@ def match_samples(
     size = 1 + predictors.shape[1]
     rows = new_rows(n, np.int64(2), size - 1, size)  # two levels give the design one constant
     completer, values = lanes_array(rows.present.shape), lanes_array(rows.present.shape)
-    coefficients, drawn, fitted, ranked = np.zeros(size), np.zeros(size), np.zeros(n), np.zeros(n)
-    targets, above = np.zeros(n), np.zeros(n, np.int64)
-    first_tie, tie_stop = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    coefficients, drawn, fitted, ranked = floats((size,)), floats((size,)), floats((n,)), floats((n,))
+    targets, above, by_rank = floats((n,)), integers((n,)), integers((n,))
+    first_tie, tie_stop = integers((n,)), integers((n,))
     next_uniform = 0
     for sample in range(samples):
         load_subjects(rows, y[sample], n > 0)
@@ -116,7 +142,7 @@ def match_samples(
         _predict(rows, coefficients, values)
         for row in range(completers):
             fitted[row] = get_row(values, row, 0)
-        by_rank = np.argsort(fitted[:completers], kind="mergesort")
+        _sort(fitted[:completers], by_rank, above)
         for rank in range(completers):
             ranked[rank] = fitted[by_rank[rank]]
         _mark_ties(ranked[:completers], first_tie, tie_stop)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.kernels.compiling import allocating, kernel
-from simstudy.kernels.lanes import WIDTH, LanesArray, if_less, lanes_array, repeat, set_row, total
+from simstudy.kernels.lanes import WIDTH, LanesArray, counting, if_less, lanes_array, repeat, set_row, total
 from simstudy.kernels.memory import by_reference, floats, integers, positions
 from simstudy.model.arrays import Bools, Floats, Ints
 from simstudy.model.sample import MISSING
@@ -77,6 +77,7 @@ class State(NamedTuple):
     fixed: Bools
     jeffreys_weight: float  # see `penalty`; 0 for maximum likelihood
     precision: Floats
+    small_step: float  # the likelihood is not evaluated again after a step shorter than this
     score: Floats
     information: Floats  # lower triangle
     previous: Floats
@@ -137,13 +138,14 @@ def new_terms(levels: int, size: int) -> Terms:
 
 
 @allocating
-def new_state(fixed: Bools, jeffreys_weight: float, precision: Floats) -> State:
+def new_state(fixed: Bools, jeffreys_weight: float, precision: Floats, small_step: float) -> State:
     vector, square = (len(fixed),), (len(fixed), len(fixed))
     state = State(
         floats(vector),
         fixed,
         jeffreys_weight,
         precision,
+        small_step,
         floats(vector),
         floats(square),
         floats(vector),
@@ -174,10 +176,10 @@ def load_subjects(rows: Rows, y: Ints, keep_missing: bool) -> None:
                 rows.order[count] = i
                 count += 1
     rows.counts[SUBJECTS], rows.counts[COMPLETERS] = count, completers
-    for row in range(group_count(rows) * WIDTH):
-        set_row(rows.present, row, 0, row < count)
-        set_row(rows.missing, row, 0, completers <= row < count)
     for group in range(group_count(rows)):
+        row = counting(group * WIDTH)
+        rows.present[group, 0] = if_less(row, count, 1.0, 0.0)
+        rows.missing[group, 0] = if_less(row, completers, 0.0, rows.present[group, 0])
         for k in range(len(rows.predictor)):
             rows.design[group, k] = rows.present[group, 0]
     for k in range(len(rows.predictor)):
