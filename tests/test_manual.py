@@ -1,0 +1,64 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "results/README.md"]
+BLOCK = re.compile(r"(<!-- not run -->\s*)?^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FILE_NAME = re.compile(r"# ([\w/]+\.(?:py|yaml|R))\n")
+
+
+def examples(page):
+    """Its language, its text, and the file that it is saved as if its first line names one."""
+    blocks = [(language, text) for skip, language, text in BLOCK.findall(page.read_text("utf-8")) if not skip]
+    named = [(language, text, (FILE_NAME.match(text) or [None, None])[1]) for language, text in blocks]
+    return [(language, text, name) for language, text, name in named if name or language in ("sh", "python")]
+
+
+def with_examples():
+    for page in PAGES:
+        if found := examples(page):
+            needs_r = any(name and name.endswith(".R") for _, _, name in found)
+            yield pytest.param(page, id=page.name, marks=[pytest.mark.r] * needs_r)
+
+
+@pytest.mark.parametrize("page", with_examples())
+def test_the_examples_run_in_order(page, tmp_path):
+    environment = os.environ | {
+        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    }
+
+    def run(*command):
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, f"{command[-1]}\n{done.stderr}"
+
+    program = ""  # a page's Python examples share their variables, and run last
+    for language, text, name in examples(page):
+        if name:
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text, "utf-8")
+        elif language == "sh":
+            run("bash", "-ec", text)
+        else:
+            program += text
+    run(sys.executable, "-c", program)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text("utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_link_leads_somewhere(page):
+    text = re.sub(r"`[^`]*`", "", BLOCK.sub("", page.read_text("utf-8")))
+    for link in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"]+)', text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), link
