@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py [PART ...]
 
-The parts are recipe, statsmodels, mice, start, commands, release, compiling, profile, maps, growth and trial.
+The parts are recipe, statsmodels, mice, start, commands, waits, compiling, profile, maps, growth and trial.
 It needs psutil, and R with MASS and mice. Run it on an idle machine: all parts take about 20 minutes on two
 cores.
 """
@@ -16,13 +16,14 @@ import subprocess
 import sys
 import timeit
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 for _library in ("OPENBLAS", "OMP", "MKL"):  # one core each, for R too
     os.environ[f"{_library}_NUM_THREADS"] = "1"
 
 import numpy as np
-from benchmark_commands import commands, compiling, release, start
+from benchmark_commands import commands, compiling, start, waits
 from benchmark_mice import with_mi_ordinal, with_mice
 from scipy.special import expit
 from timing import Table, print_tables, simulate
@@ -123,17 +124,18 @@ def statsmodels() -> Table:
 
 def profile() -> Table:
     """Microseconds per replicate of miss25, by step"""
-    methods = (*METHODS, "firth", "mi_ordinal", "profile", "bayes")
-    yield ["n", "drawing", *methods, "profile ÷ em"]
-    for n, reps in ((60, 800), (250, 200), (1000, 50)):
-        batch = miss25(n, reps)
+    methods = (*METHODS, "firth", "mi_ordinal", "profile", "bayes", "adjusted", "flexible")
+    yield ["n", "drawing", *methods, "adjusted ÷ em", "flexible ÷ em"]
+    for n, reps in ((60, 800), (500, 100), (1000, 50)):
+        batch, with_arms = miss25(n, reps), draw(MISS25, 1, n, range(reps), True)
         steps: list[Callable[[], object]] = [lambda n=n, reps=reps: miss25(n, reps)]
         for method in methods:
             streams = method_streams(1, n, range(reps), method)
-            steps.append(lambda m=method, b=batch, s=streams: fit_many(m, b, s))
+            given = with_arms if method in ("adjusted", "flexible") else batch
+            steps.append(lambda m=method, b=given, s=streams: fit_many(m, b, s))
         times = dict(zip(("drawing", *methods), map(fastest, steps), strict=True))
         cells = [f"{seconds / reps * 1e6:,.0f}" for seconds in times.values()]
-        yield [str(n), *cells, f"{times['profile'] / times['em']:.1f}"]
+        yield [str(n), *cells, *(f"{times[method] / times['em']:.1f}" for method in methods[-2:])]
 
 
 def mice() -> Table:
@@ -175,17 +177,22 @@ def maps() -> Table:
 
 
 def growth() -> Table:
-    """One EM fit as the rows, levels and covariates (in both models) grow"""
-    yield ["rows", "levels", "covariates", "ms", "µs per row", "extra bytes per row"]
-    shapes = [(n, 5, 10) for n in (1000, 10_000, 100_000, 1_000_000)]
-    shapes += [(10_000, levels, 10) for levels in (3, 10, 20)] + [(10_000, 5, p) for p in (5, 20, 40)]
-    for shape in shapes:
-        sample, n = synthetic(*shape), shape[0]
-        if (status := fit("em", sample).status) != "ok":
-            sys.exit(f"The fit of shape {shape} ended as {status}.")
-        seconds = fastest(lambda sample=sample: fit("em", sample), 3)
-        memory = f"{_allocated(lambda sample=sample: fit('em', sample)) / n:,.0f}"
-        yield [*(f"{k:,}" for k in shape), f"{seconds * 1e3:,.0f}", f"{seconds / n * 1e6:.1f}", memory]
+    """One fit as the rows, levels and covariates (in both models) grow: µs and extra bytes per row"""
+    methods = ("em", "adjusted", "flexible")
+    yield [
+        "rows",
+        "levels",
+        "covariates",
+        *(f"{method}, {unit}" for method in methods for unit in ("µs", "bytes")),
+    ]
+    for shape in ((10_000, 5, 10), (100_000, 5, 10), (10_000, 20, 10), (10_000, 5, 40)):
+        sample, n, cells = synthetic(*shape), shape[0], []
+        for method in methods:
+            call = partial(fit, method, sample)
+            if (status := call().status) != "ok":
+                sys.exit(f"{method} ended as {status} for the shape {shape}.")
+            cells += [f"{fastest(call, 2) / n * 1e6:.1f}", f"{_allocated(call) / n:,.0f}"]
+        yield [*(f"{k:,}" for k in shape), *cells]
 
 
 def _allocated(call: Callable[[], object]) -> int:
@@ -220,5 +227,5 @@ def trial() -> Table:
 
 if __name__ == "__main__":
     print_tables(
-        __doc__, recipe, statsmodels, mice, start, commands, release, compiling, profile, maps, growth, trial
+        __doc__, recipe, statsmodels, mice, start, commands, waits, compiling, profile, maps, growth, trial
     )

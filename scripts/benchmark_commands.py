@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import compileall
+import math
 import os
 import subprocess
 import sys
@@ -11,9 +12,12 @@ import time
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+import pandas as pd
 from timing import Table, python
 
-RELEASE = "5792692"
+RELEASE = "c87a2ba"
+IMPORTS = "import numpy, pandas, numba, pyarrow, "
 
 
 def _until_output_and_end(*arguments: str) -> tuple[float, float]:
@@ -37,7 +41,7 @@ def start() -> Table:
     for module in ("matplotlib", "matplotlib.pyplot"):
         rounds = []
         for _ in range(7):
-            imports = _until_output_and_end("-c", f"import numpy, pandas, numba, pyarrow, {module}")[1]
+            imports = _until_output_and_end("-c", IMPORTS + module)[1]
             table, end = _until_output_and_end("-m", "simstudy.run", "scenario=miss25", "reps=10")
             rounds.append((imports, table, end, end / imports))
         *seconds, ratio = map(median, zip(*rounds, strict=True))
@@ -49,7 +53,7 @@ def commands() -> Table:
     yield ["command", "seconds", "largest process, MB"]
     for command in (
         "run scenario=miss25",
-        "power scenario=stroke methods=[cc]",
+        "paper",
         "analyze --example",
         "run --help",
     ):
@@ -57,20 +61,45 @@ def commands() -> Table:
         yield [f"`{command}`", f"{seconds:.1f}", f"{megabytes:.0f}" if seconds > 1 else ""]
 
 
-def release() -> Table:
-    """Commands beside those of the first release, which is taken from git; medians of 3"""
-    yield ["command", f"{RELEASE}, seconds", "this checkout", "ratio"]
+def waits() -> Table:
+    """The long waits, beside those of the last release, which is taken from git"""
+    yield ["command", "kernels", f"{RELEASE}, seconds", "this checkout", "ratio", "÷ imports"]
+    visits = "--id id --visit visit --at 4 --treatment drug --formula y~drug+baseline"
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
         compileall.compile_dir(old, quiet=1)
-        python("-m", "simstudy.run", "reps=1", PYTHONPATH=old)  # compiles its kernels
-        for command in ("run scenario=miss25 reps=10", "run scenario=miss25", "paper"):
+        _write_visits(Path(old, "visits.csv"))
+        for command, is_first, is_released in (
+            ("run scenario=miss25 reps=10", True, True),
+            (f"analyze {old}/visits.csv {visits}", True, True),
+            ("power scenario=stroke methods=[cc,profile]", False, True),
+            ("power scenario=stroke methods=[adjusted,flexible]", False, False),
+        ):
             arguments = ["-m", *f"simstudy.{command}".split()]
-            rounds = [
-                (python(*arguments, PYTHONPATH=old).seconds, python(*arguments).seconds) for _ in range(3)
+            with tempfile.TemporaryDirectory() as empty:
+                ours = python(*arguments, **({"NUMBA_CACHE_DIR": empty} if is_first else {})).seconds
+                cache = {"NUMBA_CACHE_DIR": f"{empty if is_first else old}/released", "PYTHONPATH": old}
+                if is_released and not is_first:
+                    python("-m", "simstudy.run", "reps=1", "methods=[profile]", **cache)  # compiles
+                theirs = python(*arguments, **cache).seconds if is_released else math.nan
+            imports = median(_until_output_and_end("-c", f"{IMPORTS}matplotlib")[1] for _ in range(5))
+            yield [
+                f"`{command.replace(f'{old}/', '')}`",
+                "not compiled" if is_first else "compiled",
+                *(f"{seconds:.0f}" for seconds in (theirs, ours)),
+                f"{ours / theirs:.2f}",
+                f"{ours / imports:.1f}",
             ]
-            yield [f"`{command}`", *_medians_and_ratio(rounds)]
+
+
+def _write_visits(path: Path) -> None:
+    """A synthetic trial of 400 subjects, with a row for each of up to four visits."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"id": range(400), "drug": np.arange(400) % 2, "baseline": rng.normal(size=400)})
+    rows = rows.assign(last=rng.integers(1, 11, 400)).merge(pd.DataFrame({"visit": range(1, 5)}), how="cross")
+    latent = rows.baseline - 0.2 * rows.drug * rows.visit + rng.logistic(size=len(rows))
+    rows.assign(y=np.digitize(latent, [-1.5, 0, 1.5])).query("visit <= last").to_csv(path, index=False)
 
 
 def compiling() -> Table:
