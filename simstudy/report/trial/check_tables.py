@@ -148,17 +148,21 @@ def _calibrated(trial: Trial) -> pd.DataFrame:
 def coverage_table(trial: Trial, frame: pd.DataFrame) -> Table:
     """The check in a few lines."""
     own = frame[frame.term.isin(_calibrated(trial).term)]
-    rows = []
-    for outcome, cases in own.groupby("outcome", sort=False):
-        by_method = cases.sort_values("coverage").drop_duplicates("method").set_index("method")
-        rows.append([Cell(str(outcome))])
-        rows[-1] += [_coverage(trial, by_method.loc[method]) for method in own.method.unique()]
-    columns = [Column("odds", words=True), *(Column(method_label(method)) for method in own.method.unique())]
+    lowest = own.sort_values("coverage").drop_duplicates(["method", "outcome"])
+    cells = {(row.method, row.outcome): _coverage(trial, row) for row in lowest.itertuples()}
+    outcomes = own.outcome.unique()
+    rows = [
+        [Cell(words.method_title(method)), *(cells[method, outcome] for outcome in outcomes)]
+        for method in own.method.unique()
+    ]
+    columns = [Column("method", words=True), *map(Column, outcomes)]
     title = f"Lowest coverage of the {words.confidence(trial)} interval in simulated trials like this one"
-    notes = ["Monte Carlo errors are in brackets, and † marks a significant shortfall."]
+    cases = "The trials' odds are proportional or not"
+    cases += ", and their missingness is at random or not" if trial.n_missing else ""
+    notes = [f"{cases}. Monte Carlo errors are in brackets, and † marks a significant shortfall."]
     if failed := int(own.groupby(["outcome", "alpha_y", "method"]).failed.max().sum()):
         notes[0] += f" {counted(failed, 'fit')} failed."
-    return Table(title, columns, [rows], notes, stubs=1)
+    return Table(title, columns, [rows], notes, stubs=1, longest=44)
 
 
 def calibration_tables(trial: Trial, frame: pd.DataFrame) -> list[Table]:

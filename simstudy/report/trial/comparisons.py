@@ -16,10 +16,9 @@ from simstudy.analysis.hypothesis import Conclusion, Hypothesis
 from simstudy.analysis.results import Result
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import Options
-from simstudy.model.sample import NO_EVENT
+from simstudy.model.sample import MISSING
 from simstudy.remarks import shown
 from simstudy.report.trial import words
-from simstudy.trial.data import Trial
 from simstudy.trial.treatment import named_like_treatment
 
 MOST_TERM_ROWS = 45  # in the forest plot of all terms; with more, only the first method is drawn
@@ -132,19 +131,11 @@ def distinct(analysis: Analysis) -> tuple[list[Named], list[str]]:
 
 def replaces_responses(result: Result) -> bool:
     """Whether an event sets a response, even one that was observed."""
-    if result.events is None:
+    trial, set_levels = result.trial, METHODS[result.method].set_levels
+    if set_levels is None:
         return False
-    worst = set(result.events.reason[result.events.strategy == "worst"])
-    return not worst.isdisjoint(reasons_by_timing(result.trial)[0])
-
-
-def reasons_by_timing(trial: Trial) -> tuple[list[str], list[str]]:
-    """The reason of each subject whose event affects the analysed visit, and of each whose event is later."""
-    events = trial.sample.events
-    assert events is not None
-    has_event, is_later = events.reason != NO_EVENT, events.visit >= trial.responses.shape[1]
-    names = np.array(events.names, object)
-    return list(names[events.reason[has_event & ~is_later]]), list(names[events.reason[has_event & is_later]])
+    levels = set_levels(trial.sample, fitting.in_model_order(trial, result.method, result.options))
+    return bool((levels != MISSING).any())
 
 
 def _title(result: Result) -> str:

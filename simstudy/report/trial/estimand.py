@@ -6,6 +6,7 @@ import pandas as pd
 
 from simstudy.analysis.effects import ODDS_RATIO
 from simstudy.analysis.results import Result
+from simstudy.model.sample import NO_EVENT
 from simstudy.remarks import counted, shown
 from simstudy.report.tabular import Column, Table
 from simstudy.report.trial import comparisons, words
@@ -46,11 +47,8 @@ def sentences(result: Result) -> list[str]:
     if trial.treatment:
         treated = words.joined([names[arm] for arm in words.treated_arms(trial)])
         found.append(f"Treatments: {treated}, {'each ' * (len(names) > 2)}compared with {names[0]}.")
-    title = f" ({trial.titles[trial.response]})" if trial.response in trial.titles else ""
-    found.append(
-        f"Outcome: {words.endpoint(trial)}{title}, on {len(trial.levels)} levels "
-        f"{words.scale_ends(trial, better)}."
-    )
+    scale = f"{len(trial.levels)} levels {words.scale_ends(trial, better)}"
+    found.append(f"Outcome: {words.endpoint(trial, with_title=True)}, on {scale}.")
     return [*found, " ".join(["Intercurrent events:", *_events(result)]), _summary(result)]
 
 
@@ -80,7 +78,9 @@ def _events(result: Result) -> list[str]:
         found.append("The imputed responses are also shifted by a delta, as the finding states.")
     if trial.layout.event_visit is None:
         found.append("An event is taken to come after the subject's last observed response.")
-    if later := len(comparisons.reasons_by_timing(trial)[1]):
+    events = trial.sample.events
+    assert events is not None
+    if later := int(((events.reason != NO_EVENT) & (events.visit >= trial.responses.shape[1])).sum()):
         found.append(
             f"For {counted(later, 'subject')} the event came after the analysed visit, and changes nothing."
         )

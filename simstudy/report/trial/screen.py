@@ -28,6 +28,7 @@ from simstudy.report.trial import (
 MOST_LINES = 45
 _OTHER_LINES = 5  # in which the command shows its progress, and says where the report and the rest are
 _SCENARIO_LINES = 2
+_SPARE_LINES = 3  # for a slow analysis's progress, which come before blank lines between the paragraphs
 _LINES_FOR_WARNINGS = 8  # that a long finding must leave them
 _MOST_ALIKE = 3  # warnings of one kind that are named after the first
 _REST = "--full prints the rest."
@@ -57,7 +58,7 @@ def text(analysis: Analysis, full: bool, width: int) -> Screen:
         block = ["", *terminal.as_text(table, width).split("\n")]
         if len(block) <= room:
             blocks[place], room = block, room - len(block)
-    if len(paragraphs) - 1 <= room and lines == "\n".join(paragraphs).split("\n"):
+    if len(paragraphs) - 1 + _SPARE_LINES <= room and lines == "\n".join(paragraphs).split("\n"):
         lines = ["\n\n".join(paragraphs)]
     lines += [line for place in sorted(blocks) for line in blocks[place]]
     return Screen("\n".join([*lines, _REST]), warnings)

@@ -34,9 +34,9 @@ def document(analysis: Analysis, folder: Path, command: str, inputs: Sequence[Pa
         opening.append(
             Text(f"The appendix opens with {counted(count, 'warning')} about this analysis.", "note")
         )
-    title = f"Analysis of {words.endpoint(trial)}" + (f" in {inputs[0].name}" if inputs else "")
+    source = f" in {inputs[0].name}" if inputs else ""
     return Document(
-        title,
+        f"Analysis of {words.endpoint(trial, with_title=True)}{source}",
         [Section("Finding", opening), *body(analysis, folder)],
         [*appendix.sections(analysis, folder), appendix.provenance(analysis, command, inputs)],
         kind="Trial analysis",

@@ -31,7 +31,7 @@ WIDTH, FIGURE_HEIGHT = PAGE[0] - 2 * MARGIN, Mm(215)
 # A table's line holds this many characters, also in a wide font. A column's margins take PADDING.
 LINE, PADDING = 112, 2
 LONGEST_CELL, LONGEST_WHEN_TIGHT = 26, 12  # characters at which a cell may wrap; the second is for words only
-MOST_ROWS_TOGETHER = 25  # a longer table may run over the end of a page
+MOST_ROWS_TOGETHER = 10  # a longer table may run over the end of a page
 _STYLES = {"note": "Note", "guide": "Note", "warning": "Note", "formula": "Formula", "item": "List Bullet"}
 _INK = RGBColor(0x1C, 0x2F, 0x4A)
 _TABLE_STYLE = """<w:style {} w:type="table" w:customStyle="1" w:styleId="Ruled"><w:name w:val="Ruled"/>

@@ -302,12 +302,14 @@ def scale_ends(trial: Trial, better: str | None) -> str:
     return f"from {shown(levels[0])} ({ends[0]}) to {shown(levels[-1])} ({ends[1]})"
 
 
-def endpoint(trial: Trial) -> str:
-    """The response, and its visit in long data."""
-    visit = trial.visit_title
+def endpoint(trial: Trial, with_title: bool = False) -> str:
+    """The response, and its visit in long data. The title is the one that the file gives the response."""
+    response, visit = trial.response, trial.visit_title
+    if with_title and response in trial.titles:
+        response = f"{trial.titles[response]} ({response})"
     if visit is None:
-        return trial.response
-    return f"{trial.response} at {'visit ' if isinstance(identity(visit), float) else ''}{visit}"
+        return response
+    return f"{response} at {'visit ' if isinstance(identity(visit), float) else ''}{visit}"
 
 
 def unusual_order(trial: Trial) -> list[str]:
