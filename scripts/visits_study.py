@@ -110,7 +110,7 @@ def strategies() -> Iterator[Design]:
         "levels": LEVELS,
         "treatment": "drug",
         "responder": "<=1",
-        "generator": {"_target_": trial_with_events},
+        "generator": {"_target_": trial_with_events, "_population_": {"data_sets": 400}},
         "earlier": ["y1", "y2", "y3"],
         "reason": "why",
         "fitted": {"outcome": ["drug", "baseline"], "missingness": ["drug", "baseline"]},
@@ -119,6 +119,7 @@ def strategies() -> Iterator[Design]:
     def design(name: str, options: dict[str, Any], n: int = 300, **arguments: Any) -> Design:
         changes = {f"generator.{key}": value for key, value in arguments.items()}
         null: dict[str, Any] = {"generator.effect": 0, "generator.spread": 1}
+        null["generator._population_.data_sets"] = 20  # a type I error needs no true value
         if "worst" in options or "delta_by_reason" in options:  # the arms differ unless they leave alike
             null["generator.hazard"] = [0.05, 0.05]
         return Design(name, scenario, changes, n, {"method": "mi_ordinal", **options}, null)
