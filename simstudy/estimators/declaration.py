@@ -62,7 +62,8 @@ class Choice:
 
     def checked(self, value: Any, name: str) -> str:
         if value not in self.choices:
-            raise SettingsError(f"{name} must be {' or '.join(self.choices)}, not {value!r}.")
+            *others, last = self.choices
+            raise SettingsError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
         return str(value)
 
 
@@ -84,6 +85,17 @@ def one_spelling(name: Any) -> str:
         return str(name)
 
 
+def checked_mapping(given: Mapping[Any, Any], option: Option, key: str, name: str) -> dict[str, Any]:
+    """A value of the option for each arm or reason, which `key` tells. The keys become text, in order."""
+    values = {}
+    for each, value in given.items():
+        text = str(each) if isinstance(each, str | bool) else one_spelling(each)
+        if text in values:
+            raise SettingsError(f"{name} names the {key} {text!r} twice.")
+        values[text] = option.checked(value, f"{name} for the {key} {text!r}")
+    return dict(sorted(values.items()))
+
+
 @dataclass(frozen=True)
 class Shifts:
     """A mapping to shifts of the log odds, such as the option `delta`."""
@@ -100,13 +112,7 @@ class Shifts:
             raise SettingsError(
                 f"{name} must map {self.key}s to shifts, as in {{{self.example}: -1}}, not {value!r}."
             )
-        shifts = {}
-        for key, shift in value.items():
-            text = str(key) if isinstance(key, str | bool) else one_spelling(key)
-            if text in shifts:
-                raise SettingsError(f"{name} names the {self.key} {text!r} twice.")
-            shifts[text] = SHIFT.checked(shift, f"{name} for the {self.key} {text!r}")
-        return dict(sorted(shifts.items()))
+        return checked_mapping(value, SHIFT, self.key, name)
 
 
 def shifts_by_arm(delta: Mapping[Any, float], names: Sequence[str], option: str = "delta") -> Floats:

@@ -11,7 +11,7 @@ from simstudy.errors import SettingsError
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import shifts_by_arm
 from simstudy.estimators.methods import fit, fit_many
-from simstudy.estimators.mi_ordinal import for_reversed_levels
+from simstudy.estimators.mi_ordinal_options import for_reversed_levels
 from simstudy.inference.effects import Scale, marginal_effects
 from simstudy.model.sample import MISSING, NO_EVENT, Arms, Events, Sample, Samples
 
