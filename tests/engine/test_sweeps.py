@@ -11,6 +11,7 @@ import pytest
 
 import simstudy
 from simstudy import SettingsError, SimstudyWarning, StoreError
+from simstudy.config.settings import parse_settings
 from simstudy.report.drawing import Drawing
 
 RESPONSE, SLOPE = "scenario.missingness.response", "scenario.outcome.slopes.x1"
@@ -143,6 +144,19 @@ def test_a_bad_sweep_is_refused_before_any_work(sweep, message, snapshot):
     with pytest.raises(SettingsError, match=message):
         simstudy.simulate(sweep=sweep, out="study", **SMALL)
     assert not snapshot()
+
+
+def test_the_runs_of_one_generator_are_solved_together_and_keep_their_order(own, monkeypatch):
+    solved = []
+
+    def parse(values, chosen):
+        solved.append(chosen.keys["generator"]["shift"])
+        return parse_settings(values, chosen)
+
+    monkeypatch.setattr("simstudy.config.sweeps.parse_settings", parse)
+    own("seed=1,2 scenario.generator.shift=0,1")
+    assert solved == [0, 0, 1, 1]
+    assert list(simstudy.load("study").summary.groupby("run", sort=False)["seed"].first()) == [1, 1, 2, 2]
 
 
 def test_the_limit_counts_the_cells_that_the_folder_holds(sweep, monkeypatch, snapshot):
