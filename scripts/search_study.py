@@ -1,6 +1,6 @@
 """Does the search for n, with its control variates, give the power and the type I error that it states?
 
-    python scripts/search_study.py [--searches 6] [--mcse 0.003]
+    python scripts/search_study.py [--searches 6] [--mcse 0.003] [--jobs 2]
 
 Each design is searched on several seeds. The true rates are plain shares of other trials, at the mean of the
 sizes found. The true power at each size follows from that, with the probit of power linear in √n.
@@ -68,6 +68,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--searches", type=int, default=6, help="for each design")
     parser.add_argument("--mcse", type=float, default=0.003, help="of the true rates")
+    parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", simstudy.SimstudyWarning)
     print(
@@ -76,7 +77,8 @@ def main() -> None:
         + "|"
     )
     for name, settings in DESIGNS.items():
-        print("|", " | ".join([name, *row(settings, arguments.searches, arguments.mcse)]), "|", flush=True)
+        cells = row({**settings, "jobs": arguments.jobs}, arguments.searches, arguments.mcse)
+        print("|", " | ".join([name, *cells]), "|", flush=True)
 
 
 if __name__ == "__main__":
