@@ -266,7 +266,7 @@ def doubling(entry):
         ("n: !!bool x", "line 1.*cannot be read as bool"),
         ("n: !!map [1]", "expected a mapping"),
     ],
-    ids=["deep", "circular", "aliases", "merges", "wide", "large", "long", "unquoted", "tag", "map"],
+    ids=["deep", "circular", "aliases", "merges", "wide", "large", "long", "sign", "bracket", "tag", "map"],
 )
 def test_a_file_past_the_limits_is_refused(scenario, tmp_path, content, message):
     (tmp_path / "own.yaml").write_text(content)
