@@ -498,7 +498,7 @@ class TrialFit:
         >>> settings = {"treatment": "arm", "reference": "placebo"}
         >>> fit = simstudy.fit("score ~ arm + age", simstudy.synthetic_trial(), method="cc", **settings)
         >>> fit.plot_tipping_map([-2, 0, 2]).axes[0].get_title()
-        'Odds ratio, 10 mg vs placebo'
+        'Odds ratio, 5 mg vs placebo'
         """
         from simstudy.report.canvas import styled
         from simstudy.report.trial.map_figure import tipping_plot

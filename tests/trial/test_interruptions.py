@@ -12,7 +12,9 @@ import pytest
 from simstudy import SimstudyWarning, StoreError, files
 from simstudy.analysis import calibration
 from simstudy.analyze import main
+from simstudy.report import escape
 from simstudy.report.drawing import Drawing
+from simstudy.report.trial import folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.SimstudyWarning")
 
@@ -65,10 +67,10 @@ def analyze(tmp_path, monkeypatch, frame):
 @pytest.mark.parametrize("error", [FULL, KeyboardInterrupt()])
 def test_a_fault_while_writing_leaves_the_earlier_analysis(analyze, monkeypatch, capsys, error):
     before = contents("out")
-    for call in (1, 8):
+    for owner, name, call in ((escape, "write_csv", 3), (Path, "write_bytes", 2), (folder, "as_html", 1)):
         capsys.readouterr()
         with monkeypatch.context() as patch, pytest.raises((StoreError, KeyboardInterrupt)) as caught:
-            patch.setattr(Path, "write_bytes", failing_at(call, Path.write_bytes, raiser(error)))
+            patch.setattr(owner, name, failing_at(call, getattr(owner, name), raiser(error)))
             analyze("--methods", "cc", "--direction", "lower")
         printed = capsys.readouterr().out
         assert contents("out") == before and files.TEMPORARY_PREFIX not in str(caught.value)
