@@ -206,7 +206,7 @@ def map_parts(tipping_map: TippingMap, stem: Path, title: str, is_leading: bool 
         caption = "Each cell is one analysis, coloured by its estimate."
         favourable = tipping_map.hypothesis.favourable
         if all(each.arm and favourable(each.effect) for each, _ in tipping_map.estimands()):
-            caption += " Blue favours the treatment, and red the reference."
+            caption += " The bluer a cell, the more it favours the treatment."
         yield figure("map_figure:tipping_plot", stem, title, caption, tipping_map, is_leading)
     table = check_tables.two_way_table(tipping_map, f"{stem.name}.csv")
     yield Detail(table) if is_leading and tipping_map.can_be_drawn else table

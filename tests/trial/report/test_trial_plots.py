@@ -58,3 +58,14 @@ def test_the_bars_are_each_arms_shares_from_the_lowest_level(analysed, direction
             for arm in arms
         ]
         assert [bar.get_width() / 100 for bar in axes.containers[1]] == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("direction", ["higher", "lower"])
+@pytest.mark.parametrize("better", ["higher", "lower"])
+def test_the_map_is_blue_where_the_treated_did_better(analysed, frame, better, direction):
+    keys = {"treatment": "drug", "better": better, "direction": direction}
+    figure = drawn(drawings(analysed("y ~ drug", frame, ["adjusted"], [0, 0.1], **keys))["adjusted_map"])
+    cells = figure.axes[0].collections[0]
+    red, _, blue, _ = cells.to_rgba(cells.get_array())[0, 0]
+    assert frame.y[frame.drug == 1].mean() < frame.y[frame.drug == 0].mean()
+    assert (blue > red) == (better == "lower")
