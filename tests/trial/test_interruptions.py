@@ -122,9 +122,9 @@ def test_files_move_in_together_whichever_move_is_hit(tmp_path, monkeypatch, cal
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt if is_signal else StoreError), files.staged(staging):
-            for folder, written in ((tmp_path, old), (staging, new)):
+            for place, written in ((tmp_path, old), (staging, new)):
                 for name, content in written.items():
-                    (folder / name).write_bytes(content)
+                    (place / name).write_bytes(content)
             files.move_in(staging, list(new), list(old))
     finally:
         signal.signal(signal.SIGTERM, previous)
