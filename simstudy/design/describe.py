@@ -76,7 +76,10 @@ def _population_truth(scenario: Scenario) -> Iterator[str]:
     errors, truth = (scenario.recorded or {}).get("errors", {}), scenario.truth()
     computed = [term for term in scenario.treatment_terms if term not in scenario.named_truths]
     if sizes := [f"{errors[term]:.2g} for {term}" for term in computed if errors.get(term)]:
-        yield f"The true values have Monte Carlo errors of their own: {_and(sizes)}."
+        yield (
+            f"The true values have Monte Carlo errors of their own: {_and(sizes)}. "
+            "A bias within three of these may come from the true value, and not from the method."
+        )
     if none := [term for term in scenario.terms_without_effect if term not in scenario.named_truths]:
         slopes = [term for term in none if term in truth]
         yield (
