@@ -153,3 +153,11 @@ def test_how_a_command_ends(capsys):
     with pytest.raises(SystemExit) as ending:
         cli.run_command(doubtful)
     assert (ending.value.code, capsys.readouterr().err) == (2, "warning: a doubt\nerror: a mistake\n")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_output_to_a_full_disk_ends_plainly(start):
+    with open("/dev/full", "w") as full:
+        process = start("run", "--cfg", "job", stdout=full)
+        said = process.communicate(timeout=600)[1]
+    assert (process.returncode, said) == (2, "error: cannot write the output: no space left on device.\n")

@@ -165,7 +165,8 @@ def read_study(group: Group, read: Mapping[Path, Run] | None = None, term: str |
                 missing[folder.name] = "damaged; collect writes its files again"
     if not runs:
         raise StoreError(
-            f"{group.folder} holds no finished run. If it has shards, run simstudy.collect on it."
+            f"{group.folder} holds no finished run. `python -m simstudy.collect` completes the folder, or "
+            "says what it lacks."
         )
     return Study(runs, missing, {group.folder_of(run): own for run, own in group.changes.items()})
 
