@@ -43,8 +43,6 @@ from simstudy.model.status import BOUNDARY, EMPTY_LEVEL, ERROR, NOT_CONVERGED, O
 
 OPENING_TOLERANCE = 3e-3  # of the Newton decrement, per subject
 LARGE_SAMPLE = 1000
-# Such a step changes a standard error in its fourth digit, far less than the imputations' own noise does.
-SMALL_IMPUTATION_STEP = 5e-4
 
 
 @kernel
@@ -189,8 +187,7 @@ def fit_samples(
     samples, versions, n = y.shape
     weighted = weights.shape[1] > 0
     rows = new_rows(n, levels, x.shape[1], len(fixed))
-    terms = new_terms(levels, len(fixed))
-    state = new_state(fixed, jeffreys_weight, precision, SMALL_IMPUTATION_STEP if versions > 1 else 0.0)
+    terms, state = new_terms(levels, len(fixed)), new_state(fixed, jeffreys_weight, precision)
     for sample in range(samples):
         start = starts[sample]
         cold = math.isnan(start[0])

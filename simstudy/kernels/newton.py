@@ -9,7 +9,6 @@ from simstudy.kernels.likelihood import Objective, parameter_count
 from simstudy.kernels.linear import cholesky, copy, solve
 from simstudy.kernels.penalty import evaluate
 from simstudy.kernels.workspace import SUBJECTS, Rows, State, Terms
-from simstudy.model.arrays import Floats
 
 TOLERANCE = 1e-9  # of the Newton decrement, score' information⁻¹ score
 NEGLIGIBLE = 1e-12  # a step with a smaller decrement changes no standard error in its first six digits
@@ -91,17 +90,12 @@ def _choose_step(rows: Rows, terms: Terms, state: State, objective: Objective, l
 
 
 @kernel
-def _longest(vector: Floats, size: int) -> float:
-    longest = 0.0
-    for k in range(size):
-        longest = max(longest, abs(vector[k]))
-    return longest
-
-
-@kernel
 def safe_length(state: State, size: int) -> float:
     """Where the likelihood is flat a full step can be absurd, so none may much more than double theta."""
-    return min(1.0, (2 + _longest(state.theta, size)) / _longest(state.step, size))
+    reach = longest = 0.0
+    for k in range(size):
+        reach, longest = max(reach, abs(state.theta[k])), max(longest, abs(state.step[k]))
+    return min(1.0, (2 + reach) / longest)
 
 
 @kernel
@@ -127,8 +121,7 @@ def maximise(
             return value, iteration - 1, False
         copy(state.theta, state.previous)
         length = safe_length(state, size)
-        is_small = decrement < unchecked or (negligible > 0 and _longest(state.step, size) < state.small_step)
-        if is_small and smallest_gap(state, rows.levels, length) > 0:
+        if decrement < unchecked and smallest_gap(state, rows.levels, length) > 0:
             for k in range(size):
                 state.theta[k] += length * state.step[k]
             return value + length * (1 - length / 2) * decrement, iteration, True

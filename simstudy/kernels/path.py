@@ -142,8 +142,8 @@ def trace_paths(
     size, middle = len(fixed), knots.loglik.shape[1] // 2
     rows = new_rows(y.shape[1], levels, x.shape[1], size)
     alpha_y = rows.alpha_y
-    terms, state = new_terms(levels, size), new_state(fixed, 0.0, no_prior, 0.0)
-    vectors = new_state(fixed, 0.0, no_prior, 0.0)  # only for its memory
+    terms, state = new_terms(levels, size), new_state(fixed, 0.0, no_prior)
+    vectors = new_state(fixed, 0.0, no_prior)  # only for its memory
     origin, origin_tangent, here, tangent = vectors.theta, vectors.score, vectors.previous, vectors.step
     predicted = vectors.factor[0]
     for i in range(len(y)):
@@ -201,7 +201,7 @@ def solve_limits(
     limits[sample, parameter, side] is left as it is where the cutoff is NaN or the steps do not converge.
     """
     rows = new_rows(y.shape[1], levels, x.shape[1], len(fixed))
-    terms, state = new_terms(levels, len(fixed)), new_state(fixed, 0.0, no_prior, 0.0)
+    terms, state = new_terms(levels, len(fixed)), new_state(fixed, 0.0, no_prior)
     column = state.previous
     for i in range(len(y)):
         if math.isnan(starts[i, 0, 0, 0]) or load_sample(rows, state, y[i], x[i], z[i]) != OK:

@@ -77,7 +77,6 @@ class State(NamedTuple):
     fixed: Bools
     jeffreys_weight: float  # see `penalty`; 0 for maximum likelihood
     precision: Floats
-    small_step: float  # the likelihood is not evaluated again after a step shorter than this
     score: Floats
     information: Floats  # lower triangle
     previous: Floats
@@ -138,14 +137,13 @@ def new_terms(levels: int, size: int) -> Terms:
 
 
 @allocating
-def new_state(fixed: Bools, jeffreys_weight: float, precision: Floats, small_step: float) -> State:
+def new_state(fixed: Bools, jeffreys_weight: float, precision: Floats) -> State:
     vector, square = (len(fixed),), (len(fixed), len(fixed))
     state = State(
         floats(vector),
         fixed,
         jeffreys_weight,
         precision,
-        small_step,
         floats(vector),
         floats(square),
         floats(vector),
