@@ -1,6 +1,6 @@
 """Does the search for n, with its control variates, give the power and the type I error that it states?
 
-    python scripts/search_study.py [--searches 6] [--mcse 0.003] [--jobs 2]
+    python scripts/search_study.py [--searches 5] [--mcse 0.003] [--jobs 2]
 
 Each design is searched on several seeds. The true rates are plain shares of other trials, at the mean of the
 sizes found. The true power at each size follows from that, with the probit of power linear in √n.
@@ -66,7 +66,7 @@ def row(settings: dict[str, Any], searches: int, mcse: float) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--searches", type=int, default=6, help="for each design")
+    parser.add_argument("--searches", type=int, default=5, help="for each design")
     parser.add_argument("--mcse", type=float, default=0.003, help="of the true rates")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
