@@ -19,7 +19,7 @@ from simstudy.engine.plan import Task
 from simstudy.engine.request import Request
 from simstudy.engine.store import Store
 from simstudy.engine.workers import Result, Workers
-from simstudy.errors import SimstudyError, SimstudyWarning, StoreError
+from simstudy.errors import SettingsError, SimstudyError, SimstudyWarning, StoreError
 from simstudy.estimators.methods import prepare
 from simstudy.simulation.simulation import Simulation, code_version
 
@@ -37,6 +37,15 @@ def workers_for(jobs: Sequence[Job], count: int | None) -> Workers:
 
 def execute(jobs: Sequence[Job], workers: Workers, bar: tqdm) -> int:
     """Compute and save what the jobs lack, which is added to the bar. Returns the number of fits."""
+    try:
+        return _execute(jobs, workers, bar)
+    except SettingsError:  # some mistakes, such as an unknown term, show only at the first fit
+        for job in jobs:
+            job.store.allow_correction(job.request)
+        raise
+
+
+def _execute(jobs: Sequence[Job], workers: Workers, bar: tqdm) -> int:
     fits, previous = 0, None
     with ExitStack() as stack:
         # One round, unless target_mcse asks for more.

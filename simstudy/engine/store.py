@@ -36,6 +36,7 @@ from simstudy.simulation.results import (
 
 ABANDONED_AFTER = 3600  # seconds; no write takes this long
 NOT_SAVED = -1  # in place of a status
+STOPPED = ".stopped"  # marks a method whose run a wrong setting stopped before it had any results
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,15 @@ class Store:
                 design = design or _design_record(entry.request)
                 for estimator in entry.request.estimators:
                     methods[estimator.name] = methods.get(estimator.name) or estimator.identity()
+        methods = {name: record for name, record in methods.items() if not self._may_be_corrected(name)}
         return self._compatible(request, design, methods)
+
+    def allow_correction(self, request: Request) -> None:
+        """Let the next request replace those of this one's methods that have no results."""
+        with suppress(StoreError):
+            for name in request.methods:
+                if not self._has_results(name):
+                    records.write_record(self._method_path(name, STOPPED), {})
 
     def changed_draws(self, request: Request) -> list[str]:
         """Why the request's data sets would not be those that were fitted, if they would not."""
@@ -99,6 +108,8 @@ class Store:
             request, records.claim(self.root / "design.json", _design_record(request)), {}
         )
         for estimator in request.estimators:
+            if self._may_be_corrected(estimator.name):
+                remember |= self.request_path(request) in self._replace_method(estimator)
             record = records.claim(self._method_path(estimator.name), estimator.identity())
             request = self._compatible(request, None, {estimator.name: record})
         for n in request.sizes:
@@ -213,9 +224,29 @@ class Store:
             warnings.warn(f"{shown} is damaged, and counts as not done.", SimstudyWarning, stacklevel=2)
         return chunk
 
-    def _method_path(self, name: str) -> Path:
+    def _has_results(self, method: str) -> bool:
+        chunks = map(self._intact, self.root.glob("chunks/n*/[0-9]*.npz"))
+        return any(chunk is not None and method in chunk.methods for chunk in chunks)
+
+    def _may_be_corrected(self, method: str) -> bool:
+        return self._method_path(method, STOPPED).exists() and not self._has_results(method)
+
+    def _replace_method(self, estimator: Estimator) -> list[Path]:
+        """Record it in place of the method of its name. Returns the outdated requests, which are deleted."""
+        outdated = [
+            entry.path
+            for entry in self.entries()
+            for each in entry.request.estimators
+            if each.name == estimator.name and each.digest != estimator.digest
+        ]
+        records.write_record(self._method_path(estimator.name), estimator.identity())
+        for path in (*outdated, self._method_path(estimator.name, STOPPED)):
+            path.unlink(missing_ok=True)
+        return outdated
+
+    def _method_path(self, name: str, suffix: str = ".json") -> Path:
         # With the hash, `EM` and `em` stay apart where file names ignore case.
-        return self.root / "methods" / f"{records.file_name(name)}-{digest(name, 6)}.json"
+        return self.root / "methods" / f"{records.file_name(name)}-{digest(name, 6)}{suffix}"
 
     def _compatible(
         self, request: Request, design: Mapping[str, Any] | None, methods: Mapping[str, Any]

@@ -99,10 +99,22 @@ def test_the_replicates_do_not_depend_on_how_the_work_is_divided(study):
         pd.testing.assert_frame_equal(getattr(pieced, table), getattr(study, table))
 
 
-def test_an_unknown_term_stops_the_run_and_stores_nothing():
+def of_term(sample, rng, term):
+    return {"estimate": {term: 1.0}}
+
+
+def test_an_unknown_term_stops_the_run_and_can_be_corrected_in_the_same_folder():
+    def run(term, **more):
+        return simulate({"own": {"_target_": of_term, "term": term}}, also=["mi"], out="out", **more)
+
+    simulate({}, also=["mi"], reps=2, out="out")
     with pytest.raises(SettingsError, match="Did you mean 'age'"):
-        simulate({"own": lambda sample, rng: {"estimate": {"agee": 1.0}}}, out="out")
-    assert not list(Path("out").rglob("*.npz"))
+        run("agee", reps=5)
+    with pytest.raises(StoreError, match="imputations is 5 there"):
+        simstudy.simulate(DESIGN, n=80, methods="mi", estimators={"mi": {"imputations": 3}}, out="out")
+    assert run("age", reps=3).failures.reps.tolist() == [3, 3]
+    with pytest.raises(StoreError, match="term is age there and arm here"):
+        run("arm")
 
 
 @pytest.mark.parametrize(

@@ -101,6 +101,18 @@ def test_a_changed_estimator_is_not_mixed_with_its_old_results(run, module, repl
     assert replicates().rep.max() == (2 if refused else 11)
 
 
+def test_a_run_that_stopped_at_its_first_fit_is_resumed_with_the_corrected_code(
+    run, command, module, replicates
+):
+    source = "def estimate(sample, rng):\n    return {'p': {'x9': 0.5}}\n"
+    module(source)
+    with pytest.raises(SettingsError, match="x9"):
+        run(OWN)
+    module(source.replace("x9", "x1"))
+    command("run", "--resume out")
+    assert replicates().p.count() == 24
+
+
 def test_a_stated_version_takes_the_place_of_the_source(run, module):
     module()
     run(f"{OWN} estimators.own._version_=1 reps=3")
