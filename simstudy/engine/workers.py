@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import joblib
@@ -85,7 +85,7 @@ class Workers:
 
     def start(self, function: Callable[[], Result]) -> list[Result]:
         """Start the workers with one call of the function each, and wait for the results."""
-        with _ignoring_ctrl_c():
+        with nullcontext() if self.started else _ignoring_ctrl_c():
             results = self._parallel()(joblib.delayed(function)() for _ in range(self.count))
         self.started = True
         with self._watching(results):

@@ -1,5 +1,6 @@
 """Simulations in memory, beneath the store."""
 
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -96,3 +97,22 @@ def test_an_exception_in_a_built_in_method_costs_one_fit_and_is_shown(monkeypatc
     for rows in (results.replicates, results.effects):
         assert set(rows.rep[rows.status == "error"]) == {4} and rows.estimate[rows.rep == 4].isna().all()
     assert isinstance(results.replay(80, 4).errors["cc"], FloatingPointError)
+
+
+def test_ctrl_c_is_heard_once_the_workers_have_started(monkeypatch):
+    """A search for n calls `start` at each of its steps."""
+    handlers = []
+
+    def parallel(calls):
+        handlers.append(signal.getsignal(signal.SIGINT))
+        return (None for _ in calls)
+
+    monkeypatch.setattr(Workers, "_parallel", lambda self: parallel)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        workers = Workers(1)
+        workers.start(list)
+        workers.start(list)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert handlers == [signal.SIG_IGN, signal.default_int_handler]
