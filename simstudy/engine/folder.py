@@ -39,7 +39,10 @@ def check_outputs(folder: Path) -> None:
 def check_new_run(folder: Path, design: str) -> None:
     """Refuse a folder with a user's files, or with results that cannot be rebuilt from a store."""
     if os.path.exists(folder / "runs.json"):
-        raise StoreError(f"{folder} holds several runs. Choose one of its folders, or another, as `out`.")
+        raise StoreError(
+            f"{folder} holds several runs. Choose one of its folders, or another, as `out`. "
+            "To add to a study, give --multirun, or `sweep` in Python."
+        )
     has_replicates = os.path.exists(folder / TABLES[OUTCOME])
     manifest = records.read_record(folder / "manifest.json")
     if not os.path.exists(folder / "store"):

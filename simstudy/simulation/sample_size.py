@@ -189,7 +189,7 @@ class Planner:
             if needed <= len(trials):
                 return trials
             reps = range(len(trials), 100 * math.ceil(needed / 100))
-            trials = trials.joined(*self._trials([n], 0, reps, purpose, under_null))
+            trials = trials.joined(*self._trials([n], 0, reps, f"{purpose} on more trials", under_null))
 
     @property
     def _has_control(self) -> bool:

@@ -136,6 +136,6 @@ def limits_warning(name: str, confidence: float) -> str | None:
     if confidence == CONFIDENCE:
         return None
     return (
-        f"{name} returns its own limits, and they are taken to be those of a {100 * confidence:g}% interval. "
+        f"{name} returns its own limits, and they are taken to be at the {100 * confidence:g}% level. "
         "It must compute them at the level sample.confidence."
     )
