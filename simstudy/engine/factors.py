@@ -18,6 +18,7 @@ Values = dict[str, Value]
 
 # These say how much is computed in a cell, and change no fit. So do `n` and `reps`, which tables have anyway.
 EXTENT = ("methods", "effects", "target_mcse")
+_GENERATOR = "scenario.generator._target_"
 _NOT_CHANGES = ("name", "title", "n")
 
 
@@ -88,7 +89,7 @@ def factors_of(settings: Sequence[Values], changes: Sequence[Values]) -> dict[st
         for key in dict.fromkeys(["scenario", *typed, *resolved])
     }
     columns = {key: values for key, values in columns.items() if len(set(values)) > 1}
-    causes = [key for key in columns if key == "scenario" or key not in resolved or key.endswith("._target_")]
+    causes = [key for key in columns if key == "scenario" or key not in resolved or key == _GENERATOR]
     cause = [tuple(columns[key][cell] for key in causes) for cell in range(len(settings))]
 
     def follows(key: str) -> bool:

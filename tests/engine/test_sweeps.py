@@ -255,6 +255,13 @@ def test_the_options_of_a_generator_and_of_an_estimator_are_factors(own):
     assert rows.loc["cc", "mean"].tolist() == pytest.approx([0, 0, 3, 3], abs=0.7)
 
 
+def test_a_method_that_some_cells_lack_is_no_factor_and_hides_none(own, sweep):
+    own("seed=1,2")
+    Path("mine.yaml").write_text(OWN_SCENARIO.replace("intercept: -1", "intercept: -2"))
+    sweep("scenario=mine.yaml seed=3,4")
+    assert set(simstudy.load("study").factors) == {"seed", "scenario.missingness.intercept", "methods"}
+
+
 def test_an_edited_file_is_refused_in_its_cells_and_is_a_factor_beside_them(own):
     own("scenario.generator.shift=0,1")
     Path("note.txt").write_text("second")
