@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -114,7 +115,9 @@ def test_the_scenario_keeps_the_responders(tmp_path, frame, responder, direction
     trial = write(tmp_path / "mine.yaml", "y ~ drug + x", frame, **settings).trial
     keys = yaml.safe_load((tmp_path / "mine.yaml").read_text("utf-8"))
     del keys["n"]
-    assert parse_scenario(keys).responders == tuple(trial.scale.responders)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # a rule on the codes of reversed levels would bring one
+        assert parse_scenario(keys).responders == tuple(trial.scale.responders)
 
 
 @pytest.mark.parametrize(("term", "is_lost"), [("drug", True), ("C(drug)", False)])

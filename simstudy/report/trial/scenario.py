@@ -116,13 +116,14 @@ def _truth(analysis: Analysis) -> tuple[str, Floats]:
     )
 
 
-def _responder(trial: Trial) -> dict[str, str]:
-    """The rule on the levels' codes, if there is one."""
+def _responder(trial: Trial) -> dict[str, str | list[str]]:
+    """The rule, if there is one; as a list of levels where these are not their own codes."""
+    labels = np.array([shown(level) for level in trial.levels])
     codes, responders = np.arange(len(trial.levels)), trial.scale.responders
     for k in codes if responders is not None else ():
         for rule, holds in ((f"<={k}", codes <= k), (f">={k}", codes >= k), (f"=={k}", codes == k)):
             if (holds == responders).all():
-                return {"responder": rule}
+                return {"responder": rule if (labels == codes.astype(str)).all() else labels[holds].tolist()}
     return {}
 
 
