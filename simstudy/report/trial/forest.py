@@ -19,6 +19,7 @@ from simstudy.report.trial.figures import BLUE, TIPPING, axis_limits, odds_ratio
 
 MOST_ROWS = 70  # the tables have all
 LABEL_WIDTH, _SPACE = 2.6, 0.06  # inches: of a row's name, and between rows
+_FURTHEST = math.log(100)
 
 
 def forest_plot(groups: Mapping[str, Sequence[Comparison]], axis: Axis, note: str = "") -> Figure:
@@ -48,7 +49,10 @@ def forest_plot(groups: Mapping[str, Sequence[Comparison]], axis: Axis, note: st
     is_ratio = axis.effect == ODDS_RATIO
     null = 0.0 if is_ratio else EFFECTS[axis.effect].null
     marks = [null] + ([] if axis.margin is None else [math.log(axis.margin) if is_ratio else axis.margin])
-    limits = axis_limits(np.array([*marks, *(value for row in rows for value in row.values)]), null)
+    values = np.array([row.values for row in rows])
+    if is_ratio:  # one very wide interval must not squeeze the others, so it ends in an arrow
+        values[:, 1:] = np.clip(values[:, 1:], -_FURTHEST, _FURTHEST)
+    limits = axis_limits(np.append(marks, values), null)
     if axis.sides:  # each side needs room for its words
         reach = 0.3 * (limits[1] - limits[0])
         limits = min(limits[0], null - reach), max(limits[1], null + reach)
@@ -71,7 +75,7 @@ def forest_plot(groups: Mapping[str, Sequence[Comparison]], axis: Axis, note: st
             axes.plot(ends, [y, y], color=BLUE, linewidth=1.1)
             axes.plot(row.values[0], y, color=BLUE, marker="s")
             for end, limit, marker in zip(ends, row.values[1:], "<>", strict=True):
-                if math.isinf(limit):
+                if end != limit and not math.isnan(limit):
                     axes.plot(end, y, color=BLUE, marker=marker, clip_on=False)
     for mark, look in zip(marks, (canvas.GUIDE, TIPPING), strict=False):
         axes.plot([mark, mark], [top, top + heights.sum()], **look)

@@ -9,6 +9,8 @@ import pytest
 import simstudy
 from simstudy.report import canvas
 from simstudy.report.trial import sections
+from simstudy.report.trial.comparisons import Axis, Comparison
+from simstudy.report.trial.forest import forest_plot
 
 
 def drawings(analysis):
@@ -44,6 +46,15 @@ def test_an_analysis_that_points_the_other_way_is_kept_off_the_forest_plots_axis
     groups, axis, note = drawings(analysis)["analyses"].arguments
     assert [row.name for rows in groups.values() for row in rows] == ["first", "narrow (80% CI)"]
     assert '"turned" and "swapped"' in note and axis.sides == ("← favours drug = 1", "favours drug = 0 →")
+
+
+def test_a_very_wide_interval_ends_in_arrows_and_does_not_stretch_the_axis():
+    values = [(-0.5, -1.0, 0.1), (2.0, -120.0, 130.0)]
+    rows = [Comparison("site", "a vs b", 8, "odds_ratio", "", "95%", each, 0.5, "ok") for each in values]
+    with canvas.styled():
+        (axes,) = forest_plot({"": rows}, Axis("odds_ratio", "Odds ratio")).axes
+    assert np.abs(axes.get_xlim()).max() < 6
+    assert sorted(line.get_marker() for line in axes.lines if line.get_marker() in "<>") == ["<", ">"]
 
 
 @pytest.mark.parametrize("direction", ["higher", "lower"])
