@@ -90,8 +90,10 @@ class Profile(Components):
 
     def limits(self, confidence: float | None = None) -> Floats:
         """[sample, parameter, side] the exact limits of the outcome model's parameters."""
-        critical = self._critical(confidence)
-        return self._exact_limits(self._plausible(critical), critical)
+        critical, samples = self._critical(confidence), self.path.samples
+        columns = np.arange(self.parameters.shape[2])[:, None] - samples.blocks.slopes.start
+        wanted = samples.tested is None or np.isin(columns, samples.tested)
+        return self._exact_limits(self._plausible(critical), critical, wanted)
 
     def p_values(self) -> Floats:
         """[sample, parameter] from the level at which an exact limit is 0."""

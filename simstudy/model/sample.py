@@ -62,6 +62,8 @@ class Sample:
     # For each code of `earlier`, whether y has that level too. None if `earlier` is coded as y.
     earlier_scale: tuple[bool, ...] | None = None
     confidence: float = CONFIDENCE  # of every interval that is made from this sample
+    # If given, only these columns of x have their limits read, so a method may approximate the others'.
+    tested: tuple[int, ...] | None = None
 
     @property
     def blocks(self) -> Blocks:
@@ -84,6 +86,7 @@ class Samples:
     absorbing: int | None = None
     earlier_scale: tuple[bool, ...] | None = None
     confidence: float = CONFIDENCE
+    tested: tuple[int, ...] | None = None
 
     @staticmethod
     def of(sample: Sample) -> Samples:
@@ -154,6 +157,7 @@ def checked(data: Sample | Samples) -> CheckedSamples:
         samples.absorbing,
         samples.earlier_scale,
         samples.confidence,
+        samples.tested,
     )
 
 
@@ -170,5 +174,5 @@ def _converted(data: Sample | Samples, convert: Callable[[Any], Any]) -> dict[st
         fields["arms"] = Arms(arms.names, *map(convert, (arms.assigned, arms.x, arms.predictors)), z)
     if events := data.events:
         fields["events"] = Events(events.names, convert(events.reason), convert(events.visit))
-    shared = ("levels", "absorbing", "earlier_scale", "confidence")
+    shared = ("levels", "absorbing", "earlier_scale", "confidence", "tested")
     return {**{name: getattr(data, name) for name in shared}, **fields}

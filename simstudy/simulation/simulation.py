@@ -38,6 +38,7 @@ class Simulation:
     confidence: float = CONFIDENCE
     drop_empty_levels: bool = False  # as `analyze` does, which leaves such a trial without intercepts
     missing_by_arm: bool = False
+    tested: str | None = None  # the one coefficient or effect that will be read, if no other is
 
     @property
     def terms(self) -> Terms:
@@ -63,6 +64,9 @@ class Simulation:
         scenario, has_users = self.scenario, any(each.code for each in self.estimators)
         subjects = draw_subjects(scenario, self.seed, self.n, reps, keep_frames=has_users)
         samples = replace(observe(scenario, subjects, self.needs_arms), confidence=self.confidence)
+        if self.tested:
+            columns = (k for k, term in enumerate(scenario.fitted_outcome) if term == self.tested)
+            samples = replace(samples, tested=tuple(columns))
         frames = partial(as_frame, scenario, subjects, samples)
         streams = partial(method_streams, self.seed, self.n, reps)
         fit = fit_without_empty_levels if self.drop_empty_levels else fit_samples

@@ -211,3 +211,10 @@ def test_the_two_methods_share_one_path_and_neither_depends_on_the_other(referen
     fit_many("profile", shared, None)
     np.testing.assert_array_equal(fit_many("bayes", shared, None).upper, alone.upper)
     assert traced == [2, 3]
+
+
+def test_a_tested_slope_keeps_its_exact_limits_when_the_others_are_spared(trial):
+    sample = trial(3, 150, arms=3)
+    every, one = fit("profile", sample), fit("profile", replace(sample, tested=(1,)))
+    assert (one.lower[4], one.upper[4]) == (every.lower[4], every.upper[4])
+    assert one.lower[3] != every.lower[3] and one.lower[3] == pytest.approx(every.lower[3], abs=0.1)
