@@ -118,5 +118,5 @@ def reasons_table(result: Result, frame: pd.DataFrame) -> Table:
         counts = [f"{row.subjects:,} ({row.missing:,})" for row in by_arm]
         rows.append([NO_REASON if pd.isna(first.reason) else first.reason, strategy, *counts])
     columns = [Column(words.arm_names(trial)[arm], "subjects (missing)") for arm in order]
-    notes = [f"In brackets are those who have no {words.endpoint(trial)}."]
+    notes = [f"In brackets are those who have no value for {words.endpoint(trial)}."]
     return table("Subjects by arm, reason and strategy", ["reason", "strategy"], columns, rows, notes)

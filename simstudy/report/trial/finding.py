@@ -170,7 +170,7 @@ def _missing(trial: Trial) -> str:
     ]
     return (
         f"Of {counted(trial.n, 'patient')}, {words.share(trial.n_missing, trial.n)} "
-        f"{'has' if trial.n_missing == 1 else 'have'} no {words.endpoint(trial)}"
+        f"{'has' if trial.n_missing == 1 else 'have'} no value for {words.endpoint(trial)}"
         + (f": {words.joined(by_arm)}." if trial.treatment else ".")
     )
 

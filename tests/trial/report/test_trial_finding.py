@@ -149,6 +149,11 @@ def test_a_limit_is_never_rounded_onto_or_across_no_effect(effect):
     assert words.with_limits("odds_ratio", [0, -np.inf, 1]) == "1.00 (up to 2.72)"
 
 
+def test_a_missing_response_is_not_worded_as_an_absent_symptom(analysed, frame):
+    analysis = analysed("pain ~ drug", frame.rename(columns={"y": "pain"}), methods=["cc"], grid=[0])
+    assert "have no value for pain" in " ".join(finding.finding(analysis))
+
+
 def test_gamma_is_where_the_widened_interval_reaches_no_effect(analysed, frame, fit):
     text = " ".join(
         finding.finding(analysed(FORMULA, frame, treatment="drug", methods=["adjusted"], grid=[0]))
