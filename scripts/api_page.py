@@ -16,7 +16,7 @@ INTRODUCTION = """\
 # API reference
 
 Everything public in `simstudy`, and the objects that its functions return. The subpackages are internal.
-`python scripts/api_page.py` builds this page from the docstrings, whose examples run as tests."""
+`python scripts/api_page.py` builds this page from the docstrings. `help()` shows an example of every name."""
 HEADINGS = {
     "attribute": "Attributes",
     "param": "Parameters",
@@ -94,7 +94,9 @@ def section(name, value):
     if inspect.isfunction(value):
         parts.append(signature(name, value))
     parts += [prose(docstring.description).strip()]
-    for kind, items in groupby(docstring.meta, key=lambda item: item.args[0]):
+    is_main = inspect.isfunction(value) and "." not in name
+    shown = [item for item in docstring.meta if is_main or item.args[0] != "examples"]
+    for kind, items in groupby(shown, key=lambda item: item.args[0]):
         parts.append(f"**{HEADINGS.get(kind, kind.capitalize())}**")
         parts.append("\n".join(entry(item, value.__doc__) for item in items))
     return "\n\n".join(parts)

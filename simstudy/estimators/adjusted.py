@@ -100,7 +100,7 @@ def robustness(sample: Sample, scale: Scale, options: Options, nulls: Floats) ->
         return float(np.nan_to_num(distances(log_gamma)[k], nan=-1.0))
 
     gammas, furthest = np.where(np.isnan(distances(0.0)), np.nan, 1.0), math.log(MAX_GAMMA)
-    for k in np.flatnonzero(distances(0.0) > 0):
+    for k in np.flatnonzero(distances(0.0) > 0).tolist():
         is_reached = distance(furthest, k) <= 0
         gammas[k] = math.exp(brentq(distance, 0, furthest, (k,), xtol=1e-5)) if is_reached else math.inf
     return gammas

@@ -48,7 +48,7 @@ def _keep_treatment(samples: CheckedSamples, completed: Ints, each: SolverOutput
     """
     if samples.arms is None:
         return
-    is_separated, diverging = each.status == SEPARATION, each.diverging.any(axis=1)
+    is_separated, diverging = each.status == SEPARATION, each.diverging.max(axis=1)
     of_treatment = (samples.arms.x != samples.arms.x[:, :1]).any(axis=(1, 3))
     fails = (diverging[:, samples.blocks.slopes] & of_treatment).any(axis=1)
     fails |= (~is_separated & (each.status != OK)).any(axis=1)

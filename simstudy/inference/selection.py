@@ -91,7 +91,7 @@ class SelectionModel:
         residual, variance = self.missing - chance, (chance * (1 - chance) * mean_tilt)
         by_eta = residual[:, None] * tilted * (self._tilts - mean_tilt[:, None])
         change = self._summed(by_eta - variance[:, None] * (tilted - completers), -variance)
-        tangent = np.linalg.solve(maximum.information, change[:, :, None])[:, :, 0]
+        tangent = np.linalg.solve(maximum.information, change[:, :, None])[:, :, 0].astype(float)
         return Knot(span, maximum, (residual * mean_tilt).sum(axis=1), tangent)
 
     def evaluate(self, parameters: Floats, span: Floats) -> Evaluation:

@@ -101,7 +101,7 @@ def _repeats(columns: Floats, sources: Ints) -> Bools:
     is_constant = squares == 0
     is_same = products**2 > (1 - 1e-12) * squares[:, :, None] * squares[:, None]
     is_same |= is_constant[:, :, None] & is_constant[:, None]
-    return (is_same.all(axis=0) & (sources[:, None] > sources)).any(axis=1)
+    return np.asarray((is_same.all(axis=0) & (sources[:, None] > sources)).any(axis=1))
 
 
 def _prior_precision(levels: int, treated_arms: int, covariates: int) -> Floats:

@@ -171,7 +171,9 @@ def _converted(data: Sample | Samples, convert: Callable[[Any], Any]) -> dict[st
     fields = {name: convert(array) for name, array in arrays.items() if array is not None}
     if arms := data.arms:
         z = None if arms.z is None else convert(arms.z)
-        fields["arms"] = Arms(arms.names, *map(convert, (arms.assigned, arms.x, arms.predictors)), z)
+        fields["arms"] = Arms(
+            arms.names, convert(arms.assigned), convert(arms.x), convert(arms.predictors), z
+        )
     if events := data.events:
         fields["events"] = Events(events.names, convert(events.reason), convert(events.visit))
     shared = ("levels", "absorbing", "earlier_scale", "confidence", "tested")
