@@ -8,6 +8,7 @@ from itertools import combinations, permutations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simstudy.model.arrays import Floats, Ints
 from simstudy.report.runs.stored import StoredFits
@@ -24,8 +25,8 @@ class Scores:
     method: str
     rep: Ints
     error: Floats
-    covers: Floats
-    rejects: Floats
+    covers: NDArray[np.float16]
+    rejects: NDArray[np.float16]
 
     @classmethod
     def of(cls, fits: StoredFits, truth: Floats, nulls: Floats, confidence: float) -> Scores:
