@@ -1,6 +1,6 @@
 """Measure the methods on random synthetic trials: results/calibration, and a table of docs/which-method.md.
 
-    python scripts/calibration_study.py [--out FOLDER] [--reps 500] [--seed 2027] [--share 1]
+    python scripts/calibration_study.py [--out FOLDER] [--reps 400] [--seed 2027] [--share 1]
 
 The estimand is the log odds ratio of the last arm against the control. No method was tuned on the default
 seed.
@@ -56,7 +56,7 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, default=Path(__file__).resolve().parents[1] / "results/calibration"
     )
-    parser.add_argument("--reps", type=int, default=500)
+    parser.add_argument("--reps", type=int, default=400)
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--share", type=float, default=1, help="of each group's designs, for a quick look")
     options = parser.parse_args()

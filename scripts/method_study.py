@@ -41,6 +41,7 @@ def measure(scenario: Scenario, n: int, reps: int, seed: int, effects: bool = Fa
         estimands |= {
             name.partition("[")[0]: (EFFECTS, name, x) for name, x in effect_truth(scenario).items()
         }
+        del estimands["win_odds"]  # whose interval is the win probability's
     simulation = Simulation(scenario, seed, n, range(reps), ESTIMATORS, effects, drop_empty_levels=True)
     for method, results in simulation.run().methods.items():
         for estimand, (part, name, truth) in estimands.items():
@@ -113,7 +114,7 @@ def figure(cells: pd.DataFrame, note: str) -> Figure:
         [*(str(title) for title, _ in columns), *[""] * len(columns)],
         len(columns),
         note=f"{note} A bar is the mean (geometric for the MSE). Points beyond an axis are at its end.",
-        gap=0.12,
+        gap=0.2,
         left=1.0,
         title_size=canvas.TICK,
     )

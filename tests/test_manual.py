@@ -23,12 +23,12 @@ def examples(page):
 
 def with_examples():
     for page in PAGES:
-        if found := examples(page):
+        if page.name != "api.md" and (found := examples(page)):  # whose examples run as doctests
             needs_r = any(name and name.endswith(".R") for _, _, name in found)
             yield pytest.param(page, id=page.name, marks=[pytest.mark.r] * needs_r)
 
 
-@pytest.mark.parametrize("page", with_examples())
+@pytest.mark.parametrize("page", list(with_examples()))
 def test_the_examples_run_in_order(page, tmp_path):
     environment = os.environ | {
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

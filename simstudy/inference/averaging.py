@@ -18,7 +18,7 @@ from simstudy.inference.posterior import LEAST_SD, NEGLIGIBLE
 from simstudy.inference.selection import Knot, SelectionModel
 from simstudy.model.arrays import Bools, Floats
 from simstudy.model.components import Components, Estimands, Estimates
-from simstudy.model.confidence import CONFIDENCE
+from simstudy.model.confidence import CONFIDENCE, normal_quantile
 
 PRIOR_REACH = 4.5  # standard deviations that the walk covers
 WALK_STEP = 0.49  # in asinh(span / GRID_SCALE)
@@ -96,13 +96,32 @@ class Average(Components):
     posterior: SpanPosterior
 
     def summarise(self, estimands: Estimands, confidence: float = CONFIDENCE) -> Estimates:
-        grid, weights = self._grid(), self.posterior.weights
-        means, variances = self._interpolated(estimands.values), grid.linear(self.variances(estimands))
-        return summarise_mixture(weights, means, variances, estimands.null, confidence)
+        """The average over the posterior, combined with the one fit at the posterior's mean span.
+
+        A span of either sign tends to shrink a large effect, so the average alone is biased toward no effect.
+        The estimate is halfway between the two, and the interval holds both of theirs.
+        """
+        from scipy.special import ndtr
+
+        weights, spans, null = self.posterior.weights, self.posterior.spans, estimands.null
+        grid = Grid(self._node_spans, np.c_[(weights * spans).sum(axis=1), spans])
+        means, variances = self._interpolated(estimands.values, grid), grid.linear(self.variances(estimands))
+        average = summarise_mixture(weights, means[:, 1:], variances[:, 1:], null, confidence)
+        central, se = means[:, 0], np.sqrt(variances[:, 0])
+        reach = normal_quantile(confidence) * se
+        with np.errstate(divide="ignore", invalid="ignore"):
+            central_p = 2 * ndtr(np.sign(null - average.estimate) * (central - null) / se)
+        return Estimates(
+            (average.estimate + central) / 2,
+            average.se,
+            np.minimum(average.lower, central - reach),
+            np.maximum(average.upper, central + reach),
+            np.minimum(np.maximum(average.p, central_p), 1),
+        )
 
     def covariance(self) -> Floats:
         """[sample, parameter, parameter]"""
-        weights, means = self.posterior.weights, self._interpolated(self.parameters)
+        weights, means = self.posterior.weights, self._interpolated(self.parameters, self._grid())
         deviations = means - weights[:, None] @ means
         at_nodes = np.broadcast_to(np.eye(len(NODES)), (len(weights), len(NODES), len(NODES)))
         node_weights = (weights[:, None] @ self._grid().linear(at_nodes))[:, 0]
@@ -120,10 +139,10 @@ class Average(Components):
     def _grid(self) -> Grid:
         return Grid(self._node_spans, self.posterior.spans)
 
-    def _interpolated(self, values: Floats) -> Floats:
+    def _interpolated(self, values: Floats, grid: Grid) -> Floats:
         """values[sample, node, estimand] at the points. A node's derivative is that of a local parabola."""
         widths = np.maximum(np.diff(self._node_spans, axis=1), 1e-12)[:, :, None]
         secants = np.diff(values, axis=1) / widths
         before, after = widths[:, :-1], widths[:, 1:]
         inner = (after * secants[:, :-1] + before * secants[:, 1:]) / (before + after)
-        return self._grid().cubic(values, np.concatenate([secants[:, :1], inner, secants[:, -1:]], axis=1))
+        return grid.cubic(values, np.concatenate([secants[:, :1], inner, secants[:, -1:]], axis=1))

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.special import logsumexp
+from scipy.stats import norm
 from statsmodels.tools.numdiff import approx_fprime
 
 import simstudy
@@ -49,7 +51,10 @@ def test_the_average_is_that_over_a_dense_grid_of_spans(trial, seed, n, strength
     weights = np.exp(height - logsumexp(height))
     se = np.sqrt(weights @ (variances + (means - weights @ means) ** 2))
     result = fit("flexible", sample)
-    assert result.estimate[3] == pytest.approx(weights @ means, abs=0.02 * se)
+    central, variance = (np.interp(weights @ spans, spans, each) for each in (means, variances))
+    assert result.estimate[3] == pytest.approx((weights @ means + central) / 2, abs=0.02 * se)
+    lower = brentq(lambda x: weights @ norm.cdf(x, means, np.sqrt(variances)) - 0.025, -10, 10)
+    assert result.lower[3] == pytest.approx(min(lower, central - 1.96 * np.sqrt(variance)), abs=0.05 * se)
     assert np.sqrt(result.covariance[3, 3]) == pytest.approx(se, rel=0.02)
 
 

@@ -3,6 +3,7 @@ from itertools import product
 from pathlib import Path
 from pkgutil import resolve_name
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -213,7 +214,8 @@ def test_holms_method_agrees_with_statsmodels(values):
     known, found = ~np.isnan(p), verdicts.holm(p)
     assert not found[~known].any()
     if known.any():
-        assert found[known].tolist() == multipletests(p[known], 0.05, "holm")[0].tolist()
+        with mock.patch("gc.collect"):  # which statsmodels calls, and which is slow in a long test run
+            assert found[known].tolist() == multipletests(p[known], 0.05, "holm")[0].tolist()
 
 
 FIGURES = ("figures:nested_loop", "heat_map:heat_map", "figures:runs")
