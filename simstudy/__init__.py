@@ -9,7 +9,7 @@ from typing import Any
 from simstudy import backend
 from simstudy.errors import DataError, SettingsError, SimstudyError, SimstudyWarning, StoreError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Imported on first use, so that a command pays only for the libraries it needs.
 _HOMES = {

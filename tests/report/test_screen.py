@@ -68,7 +68,8 @@ def test_the_finding_names_a_marginal_effect_that_fails_where_the_odds_ratio_hol
     assert "the coverage of risk_difference[treated] is too low for Whole." in text
 
 
-def test_paired_differences_are_shown_once_with_their_paired_errors(synthetic, tmp_path):
+def test_paired_differences_are_shown_once_with_their_paired_errors(synthetic, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "140")
     frame = synthetic.replicates(sizes=[250], methods=["cc", "em"])
     text = build.prepare(synthetic.write_run(tmp_path, frame)).document.text(full=True, width=140)
     estimates = frame[frame["term"] == "x1"].pivot(index="rep", columns="method", values="estimate")
