@@ -140,7 +140,7 @@ def cache_folder() -> Path | None:
 
 @cache
 def announce() -> None:
-    print("Compiling the estimators for this CPU (once per install, about 15 seconds) ...", file=sys.stderr)
+    print("Compiling the estimators for this CPU (once per install, about 10 seconds) ...", file=sys.stderr)
 
 
 class _NotCached(Exception):

@@ -16,9 +16,12 @@ LOAD = "import pkgutil, sys; [pkgutil.resolve_name(name).load() for name in sys.
 def compile_kernels(names: Sequence[str]) -> None:
     """Each name is an entry point's, as "module:name". The first should be the one that takes longest."""
     with _progress():
-        with _compiling_elsewhere(names[1:]):
-            resolve_name(names[0]).load()
-        for name in names[1:]:  # from the cache, unless the other process failed
+        # The second and third together take about as long as the first.
+        elsewhere = names[1:3]
+        with _compiling_elsewhere(elsewhere):
+            for name in (names[0], *names[3:]):
+                resolve_name(name).load()
+        for name in elsewhere:  # from the cache, unless the other process failed
             resolve_name(name).load()
 
 
