@@ -1,4 +1,4 @@
-"""Measure how long runs scale with workers and replicates, for docs/performance.md.
+"""Measure how long runs scale with workers and replicates.
 
     python scripts/benchmark_scaling.py [workers] [replicates] [subjects]
 
