@@ -60,5 +60,11 @@ def listing(values: Iterable[object], most: int = 12, *, quote: bool = False) ->
     return ", ".join(words[:most]) + more
 
 
+def joined(items: Iterable[str], conjunction: str = "and") -> str:
+    """Such as "a, b and c"."""
+    *others, last = list(items) or [""]
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -12,6 +12,7 @@ from simstudy.estimators import cc, em, methods
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import Method, Options, Wording
 from simstudy.inference.modes import find_other_modes
+from simstudy.model.arrays import Ints
 from simstudy.model.confidence import normal_quantile
 from simstudy.model.fits import Fit
 from simstudy.model.sample import MISSING
@@ -42,6 +43,14 @@ class Fitted:
 def in_model_order(trial: Trial, method: str, options: Options) -> Options:
     """The options for `trial.sample`. It raises a SettingsError if they do not suit the trial."""
     return METHODS[method].options_for(options, trial.sample, trial.direction == "lower")
+
+
+def set_levels(trial: Trial, method: str, options: Options) -> Ints:
+    """For each subject, the level that the method sets as the response, or MISSING if it sets none."""
+    declared = METHODS[method].set_levels
+    if declared is None:
+        return np.full_like(trial.sample.y, MISSING)
+    return declared(trial.sample, in_model_order(trial, method, options))
 
 
 def wording(trial: Trial, seed: int) -> Wording:

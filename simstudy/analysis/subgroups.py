@@ -12,10 +12,9 @@ from scipy.special import chdtrc
 
 from simstudy.analysis import subjects
 from simstudy.analysis.effects import ODDS_RATIO, on_own_scale, required_arms
-from simstudy.analysis.fitting import in_model_order
+from simstudy.analysis.fitting import set_levels
 from simstudy.analysis.results import Result
 from simstudy.analysis.tasks import Task
-from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import effect_terms
 from simstudy.model.arrays import Floats
 from simstudy.model.sample import MISSING
@@ -41,10 +40,8 @@ def _with_set_levels(whole: Task) -> Trial:
 
     A subgroup drops the levels that it lacks, so afterwards its worst level might not be the trial's.
     """
-    trial, set_levels = whole.trial, METHODS[whole.method].set_levels
-    if set_levels is None:
-        return trial
-    levels = set_levels(trial.sample, in_model_order(trial, whole.method, whole.options))
+    trial = whole.trial
+    levels = set_levels(trial, whole.method, whole.options)
     y = np.where(levels == MISSING, trial.sample.y, levels)
     return trial if (y == trial.sample.y).all() else replace(trial, sample=replace(trial.sample, y=y))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import compress
 from typing import Any
 
@@ -13,6 +13,7 @@ from simstudy.design.implied import effect_nulls, effect_truth, implied
 from simstudy.design.missingness import ResponseEffect
 from simstudy.design.population import pooled_data_sets
 from simstudy.design.scenario import Scenario
+from simstudy.remarks import joined
 
 MOST_VALUES_LISTED = 12
 
@@ -49,7 +50,7 @@ def truth_meaning(scenario: Scenario) -> list[str]:
     else:
         sentences = list(_population_truth(scenario))
     if scenario.named_truths:
-        named = _and(f"{term} = {_number(value)}" for term, value in scenario.named_truths.items())
+        named = joined(f"{term} = {_number(value)}" for term, value in scenario.named_truths.items())
         sentences.append(f"These true values are stated by the scenario, and are not checked: {named}.")
     return sentences
 
@@ -77,18 +78,18 @@ def _population_truth(scenario: Scenario) -> Iterator[str]:
     computed = [term for term in scenario.treatment_terms if term not in scenario.named_truths]
     if sizes := [f"{errors[term]:.2g} for {term}" for term in computed if errors.get(term)]:
         yield (
-            f"The true values have Monte Carlo errors of their own: {_and(sizes)}. "
+            f"The true values have Monte Carlo errors of their own: {joined(sizes)}. "
             "A bias within three of these may come from the true value, and not from the method."
         )
     if none := [term for term in scenario.terms_without_effect if term not in scenario.named_truths]:
         slopes = [term for term in none if term in truth]
         yield (
-            f"No effect is taken as the truth of {_and(slopes or none)}"
+            f"No effect is taken as the truth of {joined(slopes or none)}"
             f"{' and of some marginal effects' if slopes and slopes != none else ''}, "
             "because the pooled data sets show none beyond their Monte Carlo error."
         )
     if undetermined := [term for term, value in truth.items() if value is None]:
-        yield f"That fit gives {_and(undetermined)} no finite value, so there is no truth to compare with."
+        yield f"That fit gives {joined(undetermined)} no finite value, so there is no truth to compare with."
     yield from (scenario.recorded or {}).get("doubts", ())
 
 
@@ -96,8 +97,8 @@ def omission_note(scenario: Scenario) -> str | None:
     if not scenario.is_proportional or not (omitted := scenario.omitted("outcome")):
         return None
     return (
-        f"The fitted outcome model leaves out {_and(omitted)}. Its slopes are judged against the generating, "
-        "conditional, coefficients, so their bias includes the effect of leaving that out; "
+        f"The fitted outcome model leaves out {joined(omitted)}. Its slopes are judged against the "
+        "generating, conditional, coefficients, so their bias includes the effect of leaving that out; "
         "its intercepts have no true value."
     )
 
@@ -169,7 +170,7 @@ def _words(scenario: Scenario) -> list[str]:
     for arm, own in (scenario.arm_probabilities or {}).items():
         words.append(f"In arm {arm} the levels have the shares {', '.join(f'{each:.4g}' for each in own)}.")
     if (generator := scenario.generator) and generator.earlier:
-        words.append(f"The earlier visits are in {_and(generator.earlier)}.")
+        words.append(f"The earlier visits are in {joined(generator.earlier)}.")
     if generator and generator.reason:
         words.append(
             f"The reasons for leaving are in {generator.reason} ({', '.join(generator.reasons) or 'none'}). "
@@ -178,7 +179,7 @@ def _words(scenario: Scenario) -> list[str]:
     if scenario.visits:
         words.append(
             f"There are {scenario.visit_count} visits, and the last is analysed. The treatment's slopes are "
-            f"multiplied by {_and(map(_number, scenario.visits.effect))} in turn, and the latent values of "
+            f"multiplied by {joined(map(_number, scenario.visits.effect))} in turn, and the latent values of "
             f"neighbouring visits have a correlation of {_number(scenario.visits.correlation)}."
         )
     words.append(_mechanism(scenario))
@@ -187,8 +188,8 @@ def _words(scenario: Scenario) -> list[str]:
             f"The missingness model's intercept was solved for {100 * scenario.missing_rate:g}% missing."
         )
     if omitted := scenario.omitted("missingness"):
-        words.append(f"The fitted missingness model leaves out {_and(omitted)}.")
-    words.append(f"The imputation model's predictors are {_and(scenario.fitted_imputation) or 'none'}.")
+        words.append(f"The fitted missingness model leaves out {joined(omitted)}.")
+    words.append(f"The imputation model's predictors are {joined(scenario.fitted_imputation) or 'none'}.")
     return words
 
 
@@ -306,8 +307,3 @@ def _number(value: float) -> str:
 
 def _numbers(values: ResponseEffect) -> str:
     return ", ".join(map(_number, checks.listed(values)))
-
-
-def _and(names: Iterable[str]) -> str:
-    *others, last = list(names) or [""]
-    return f"{', '.join(others)} and {last}" if others else last

@@ -15,6 +15,7 @@ from simstudy.kernels.solver import SOLVER
 from simstudy.model.arrays import Floats, Ints
 from simstudy.model.fits import Fits
 from simstudy.model.sample import Sample
+from simstudy.remarks import joined
 
 Options = Mapping[str, Any]  # of one method, checked and with the defaults filled in
 
@@ -62,8 +63,7 @@ class Choice:
 
     def checked(self, value: Any, name: str) -> str:
         if value not in self.choices:
-            *others, last = self.choices
-            raise SettingsError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
+            raise SettingsError(f"{name} must be {joined(self.choices, 'or')}, not {value!r}.")
         return str(value)
 
 

@@ -121,10 +121,11 @@ class Average(Components):
 
     def covariance(self) -> Floats:
         """[sample, parameter, parameter]"""
-        weights, means = self.posterior.weights, self._interpolated(self.parameters, self._grid())
+        weights, grid = self.posterior.weights, Grid(self._node_spans, self.posterior.spans)
+        means = self._interpolated(self.parameters, grid)
         deviations = means - weights[:, None] @ means
         at_nodes = np.broadcast_to(np.eye(len(NODES)), (len(weights), len(NODES), len(NODES)))
-        node_weights = (weights[:, None] @ self._grid().linear(at_nodes))[:, 0]
+        node_weights = (weights[:, None] @ grid.linear(at_nodes))[:, 0]
         within = (node_weights[:, :, None, None] * self.covariances).sum(axis=1)
         return within + deviations.swapaxes(1, 2) @ (weights[:, :, None] * deviations)
 
@@ -135,9 +136,6 @@ class Average(Components):
     @property
     def _node_spans(self) -> Floats:
         return np.stack([node.span for node in self.posterior.nodes], axis=1)
-
-    def _grid(self) -> Grid:
-        return Grid(self._node_spans, self.posterior.spans)
 
     def _interpolated(self, values: Floats, grid: Grid) -> Floats:
         """values[sample, node, estimand] at the points. A node's derivative is that of a local parabola."""

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from simstudy.remarks import joined
 from simstudy.report import escape
 from simstudy.report.document import Detail, Document, Part, Report, Section, Text
 from simstudy.report.documents import write_tables
@@ -94,7 +95,7 @@ def _headed(section: Section) -> list[Part]:
 
 def _extent(runs: Mapping[str, RunSummary]) -> str:
     failures = pd.concat(run.failures for run in runs.values())
-    seeds = tables.listed(dict.fromkeys(str(run.manifest.settings["seed"]) for run in runs.values()))
+    seeds = joined(dict.fromkeys(str(run.manifest.settings["seed"]) for run in runs.values()))
     return f"The study of {CITATION}, with {words.replicates(failures)} per size and seed {seeds}."
 
 

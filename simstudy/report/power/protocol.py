@@ -11,9 +11,10 @@ from simstudy.design.covariates import Groups
 from simstudy.design.scenario import Scenario
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import Wording
+from simstudy.remarks import joined
 from simstudy.report.power.plan import Plan
 from simstudy.report.power.words import assumed_proportional_odds, criterion, doubts, only_tests
-from simstudy.report.runs.tables import level, listed, percent
+from simstudy.report.runs.tables import level, percent
 from simstudy.simulation.hypothesis import ODDS_RATIO
 from simstudy.simulation.sample_size import Answer
 
@@ -70,7 +71,7 @@ def _subjects(plan: Plan, n: int) -> str:
     if not (isinstance(treatment, Groups) and treatment.fixed and treatment.arms):
         return f"{n:,} subjects"
     counts = treatment.counts(n)
-    return f"{n:,} subjects ({listed(f'{counts[at]:,} in arm {arm}' for arm, at in treatment.arms.items())})"
+    return f"{n:,} subjects ({joined(f'{counts[at]:,} in arm {arm}' for arm, at in treatment.arms.items())})"
 
 
 def _assumed_outcome(plan: Plan) -> Iterator[str]:
@@ -80,7 +81,7 @@ def _assumed_outcome(plan: Plan) -> Iterator[str]:
     elif scenario.outcome_column and scenario.file:
         yield f"Subjects are resampled, with their responses, from {os.path.basename(scenario.file.path)}."
     by_arm = [
-        listed(map(percent, shares)) + (f" in arm {arm}" if scenario.arms else "")
+        joined(map(percent, shares)) + (f" in arm {arm}" if scenario.arms else "")
         for arm, shares in zip(implied["arms"], implied["probabilities"], strict=True)
     ]
     # With proportional odds, the reference arm and the odds ratio determine the other arms.
@@ -92,11 +93,11 @@ def _assumed_outcome(plan: Plan) -> Iterator[str]:
         term: slope for term, slope in scenario.slopes.items() if slope and term != plan.hypothesis.term
     }
     if others:
-        ratios = listed(f"{math.exp(slope):.3g} for {term}" for term, slope in others.items())
+        ratios = joined(f"{math.exp(slope):.3g} for {term}" for term, slope in others.items())
         yield f"The data are generated with an odds ratio of {ratios}."
     if visits := scenario.visits:
         yield (
-            f"There are {len(visits.effect)} visits, with {listed(map(level, visits.effect))} of the "
+            f"There are {len(visits.effect)} visits, with {joined(map(level, visits.effect))} of the "
             "treatment's effect on the log odds. The latent correlation of neighbouring visits is "
             f"{visits.correlation:g}."
         )
@@ -111,7 +112,7 @@ def _assumed_missingness(plan: Plan) -> Iterator[str]:
     rates = [
         f"{percent(rate)} in arm {arm}" for arm, rate in zip(arms, implied["missing_rates"], strict=True)
     ]
-    by_arm = f" ({listed(rates)})" if scenario.arms else ""
+    by_arm = f" ({joined(rates)})" if scenario.arms else ""
     yield f"The total allows for {percent(implied['missing_rate'])} of the responses to be missing{by_arm}."
 
     odds = "the odds of leaving at a visit" if scenario.visit_count > 1 else "the odds of being missing"
@@ -124,7 +125,7 @@ def _assumed_missingness(plan: Plan) -> Iterator[str]:
         yield f"The levels of {y} multiply {odds} by {ratios}."
     elif effects:
         shifts = zip(effects, scenario.shifts_by_arm, strict=True)
-        ratios = listed(f"{math.exp(own[1] - own[0]):.3g} in arm {arm}" for arm, own in shifts)
+        ratios = joined(f"{math.exp(own[1] - own[0]):.3g} in arm {arm}" for arm, own in shifts)
         yield f"Each higher level of {y} multiplies {odds} by {ratios}."
     elif isinstance(effect, tuple):
         yield f"The levels of {y} multiply {odds} by {_odds_ratios(effect)}."
@@ -137,7 +138,7 @@ def _assumed_missingness(plan: Plan) -> Iterator[str]:
 
 
 def _odds_ratios(shifts: Sequence[float]) -> str:
-    return listed(f"{math.exp(shift):.3g}" for shift in shifts)
+    return joined(f"{math.exp(shift):.3g}" for shift in shifts)
 
 
 def _analysis(plan: Plan, label: str) -> str:
@@ -166,4 +167,4 @@ def _covariates(scenario: Scenario, terms: Sequence[str]) -> str:
     """The terms, with a whole factor called by its name."""
     whole = (each for each in scenario.covariates if set(each.terms) <= set(terms))
     names = {term: covariate.name for covariate in whole for term in covariate.terms}
-    return listed(dict.fromkeys(names.get(term, term) for term in terms))
+    return joined(dict.fromkeys(names.get(term, term) for term in terms))

@@ -10,9 +10,10 @@ import numpy as np
 from simstudy.design.describe import truth_meaning
 from simstudy.design.scenario import Scenario
 from simstudy.inference.effects import EFFECTS
+from simstudy.remarks import joined
 from simstudy.report.methods import method_label
 from simstudy.report.power.plan import Plan
-from simstudy.report.runs.tables import CAUSES, level, listed, percent
+from simstudy.report.runs.tables import CAUSES, level, percent
 from simstudy.report.runs.words import favoured_by_the_design, rest_on_proportional_odds
 from simstudy.simulation.estimator import Estimator
 from simstudy.simulation.hypothesis import ODDS_RATIO, Hypothesis
@@ -73,7 +74,7 @@ def notes(plan: Plan) -> list[str]:
     by_p_value = {method_label(each.method): only_tests(each.trials) for each in plan.answers}
     found = [criterion(hypothesis, all(by_p_value.values()))]
     if any(by_p_value.values()) and not all(by_p_value.values()):
-        tests = listed(compress(by_p_value, by_p_value.values()))
+        tests = joined(compress(by_p_value, by_p_value.values()))
         found.append(f"With {tests}, a trial succeeds if its p-value is at most {hypothesis.alpha:g}.")
     if len(scenario.arms) > 2 and hypothesis.arm:
         found.append(
@@ -84,7 +85,7 @@ def notes(plan: Plan) -> list[str]:
     others -= set(scenario.treatment_covariate.terms if scenario.treatment_covariate else ())
     if others and hypothesis.target == ODDS_RATIO:
         found.append(
-            f"The odds ratio is that of {hypothesis.term} with {listed(sorted(others))} held at 0. "
+            f"The odds ratio is that of {hypothesis.term} with {joined(sorted(others))} held at 0. "
             "For the effect over all subjects, set a marginal effect as the `target`."
         )
     found.append(hypothesis.null_words)
@@ -97,7 +98,7 @@ def notes(plan: Plan) -> list[str]:
     omitted = [] if scenario.is_complete else scenario.omitted("missingness")
     if omitted and any(each.models_missingness for each in plan.question.estimators):
         found.append(
-            f"Dropout depends on {listed(omitted)}, which the fitted missingness model leaves out. "
+            f"Dropout depends on {joined(omitted)}, which the fitted missingness model leaves out. "
             "scenario.fitted.missingness chooses its terms."
         )
     if plan.whitehead_n:
@@ -114,7 +115,7 @@ def assumed_proportional_odds(plan: Plan, estimators: Sequence[Estimator]) -> li
     assuming = [label for label, method in built_in.items() if method.effects_assume_proportional_odds]
     if assuming and hypothesis.target != ODDS_RATIO:
         found.append(
-            rest_on_proportional_odds(f"The estimates of the {_effect(hypothesis)} by {listed(assuming)}")
+            rest_on_proportional_odds(f"The estimates of the {_effect(hypothesis)} by {joined(assuming)}")
         )
     selection_models = [label for label in assuming if built_in[label].is_selection_model]
     if selection_models and hypothesis.scenario.is_proportional and not hypothesis.scenario.is_complete:

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from simstudy.remarks import joined
 from simstudy.report import design
 from simstudy.report.document import Detail, Document, Part, Report, Section, Text
 from simstudy.report.documents import write_tables
@@ -187,7 +188,7 @@ def _finding(run: RunSummary, main: Grid, most: int = MOST_FINDINGS) -> list[Tex
     effects = run.effects[~run.effects["term"].isin(main.terms)]
     if len(effects):
         others.append(Grid.of(effects, run.confidence))
-    closing = [f"The tables also have {tables.listed(rest[:10])}."] if (rest := main.terms[most:]) else []
+    closing = [f"The tables also have {joined(rest[:10])}."] if (rest := main.terms[most:]) else []
     closing += finding.further_faults(main.only(main.terms[:most]), others)
     found += [" ".join(closing)] if closing else []
     warnings = [Text(note, "warning") for note in partial_notes([manifest.partial])]

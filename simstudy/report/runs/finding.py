@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from simstudy.model.confidence import CONFIDENCE
+from simstudy.remarks import joined
 from simstudy.report.methods import method_label
 from simstudy.report.runs.grid import Grid
 from simstudy.report.runs.tables import (
@@ -20,7 +21,6 @@ from simstudy.report.runs.tables import (
     decimals_for,
     is_clear,
     level,
-    listed,
     number,
     percent,
 )
@@ -68,7 +68,7 @@ def sentences(
         found.append(_inflation(grid, t))
     present = np.compress(~np.isnan(grid["used"][-1, :, t]), grid.methods)
     if unjudged := [label for label in map(method_label, present) if label not in rows]:
-        found.append(f"At n = {n} there are too few usable fits to judge {listed(unjudged)}.")
+        found.append(f"At n = {n} there are too few usable fits to judge {joined(unjudged)}.")
     found += _smaller_sizes(grid, t, rows)
     return [sentence for sentence in found if sentence]
 
@@ -84,8 +84,8 @@ def further_faults(told: Grid, others: Sequence[Grid]) -> list[str]:
         for t, term in enumerate(grid.terms):
             labels = _covering_too_little(grid, t)
             if set(labels) - known:
-                terms[listed(labels)].append(term)
-    clauses = [f"of {listed(own)} is too low for {labels}" for labels, own in terms.items()]
+                terms[joined(labels)].append(term)
+    clauses = [f"of {joined(own)} is too low for {labels}" for labels, own in terms.items()]
     return [f"At n = {told.sizes[-1]}, the coverage {'; that '.join(clauses)}."] if clauses else []
 
 
@@ -135,10 +135,10 @@ def _bias(rows: dict[str, Row], n: int) -> str:
     clauses, judged = [], _by_verdict(rows, bias_verdict)
     for verdict in (BIASED, SLIGHTLY_BIASED):
         if named := [f"{label} (by {_figures(row['bias'])})" for label, row in judged[verdict].items()]:
-            clauses.append(f"{listed(named)} {'is' if len(named) == 1 else 'are'} {verdict}")
+            clauses.append(f"{joined(named)} {'is' if len(named) == 1 else 'are'} {verdict}")
     if others := judged[NO_BIAS]:
         unseen = _figures(MOST_MCSES * max(row["bias_mcse"] for row in others.values()))
-        clauses.append(f"{NO_BIAS} for {listed(others)}, though one of up to about {unseen} could go unseen")
+        clauses.append(f"{NO_BIAS} for {joined(others)}, though one of up to about {unseen} could go unseen")
     return f"At n = {n}, {'; '.join(clauses)}." if clauses else ""
 
 
@@ -147,7 +147,7 @@ def _coverage(rows: dict[str, Row], confidence: float) -> str:
     for verdict in (TOO_LOW, TOO_HIGH, NOMINAL):
         if named := [f"{label} ({percent(row['coverage'])})" for label, row in judged[verdict].items()]:
             opening = f"{verdict} {level(confidence)}" if verdict == NOMINAL else verdict
-            clauses.append(f"{opening} for {listed(named)}")
+            clauses.append(f"{opening} for {joined(named)}")
     if not clauses:
         return ""
     sentence = f"The coverage of the {level(confidence)} interval is {', and '.join(clauses)}."
@@ -171,7 +171,7 @@ def _lowest_mse(rows: dict[str, Row], differences: pd.DataFrame) -> str:
         if lower == best and is_clear(row):
             beaten.add(higher)
     named = [label for label in rivals if label in beaten]
-    return f"On the same replicates, {best} has a lower MSE than {listed(named)}." if named else ""
+    return f"On the same replicates, {best} has a lower MSE than {joined(named)}." if named else ""
 
 
 def _rejection(rows: dict[str, Row], n: int, effect: float) -> str:
@@ -184,7 +184,7 @@ def _rejection(rows: dict[str, Row], n: int, effect: float) -> str:
         return ""
     name = "rejection rate" if isnan(effect) else "power" if effect else "type I error"
     sentence = (
-        f"The {name} at n = {n} is {'; '.join(f'{rate} for {listed(own)}' for rate, own in rates.items())}."
+        f"The {name} at n = {n} is {'; '.join(f'{rate} for {joined(own)}' for rate, own in rates.items())}."
     )
     if name == "power" and any(
         bias_verdict(row) == BIASED and row["bias"] * effect > 0 for row in rows.values()
@@ -205,7 +205,7 @@ def _inflation(grid: Grid, t: int) -> str:
 
 
 def _at_sizes(sizes: dict[str, list[int]]) -> str:
-    return listed(f"{label} (n = {', '.join(map(str, own))})" for label, own in sizes.items())
+    return joined(f"{label} (n = {', '.join(map(str, own))})" for label, own in sizes.items())
 
 
 def _smaller_sizes(grid: Grid, t: int, at_largest: dict[str, Row]) -> Iterator[str]:

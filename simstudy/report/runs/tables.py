@@ -14,6 +14,7 @@ import numpy as np
 from simstudy.model.arrays import Bools, Floats
 from simstudy.model.confidence import CONFIDENCE
 from simstudy.model.status import STATUSES, USABLE
+from simstudy.remarks import joined
 from simstudy.report.methods import method_label, method_rank
 from simstudy.report.runs.grid import PARTIAL, REFERENCE, Grid, partial_notes, records
 from simstudy.report.tabular import FLAG, Cell, Column, Table
@@ -93,11 +94,6 @@ def measure_label(measure: str, confidence: float) -> str:
     return (LABELS | {"coverage": f"{level(confidence)} coverage", "mean_width": "Mean width"})[measure]
 
 
-def listed(names: Iterable[str]) -> str:
-    *others, last = names
-    return f"{', '.join(others)} and {last}" if others else last
-
-
 def performance(grid: Grid, measures: Sequence[str], title: str) -> Table:
     """The paper's layout: a block per size, a row per term, and under each measure a column per method."""
     columns = [Column("n", words=True), Column("Term", words=True), Column("Truth")]
@@ -115,7 +111,7 @@ def performance(grid: Grid, measures: Sequence[str], title: str) -> Table:
     notes = partial_notes([grid.partial])
     compared = [method_label(method) for method in grid.methods if method not in NO_RIVALS]
     if len(compared) > 1 and set(measures) & set(_RANKED):
-        notes.append(f"The best of {listed(compared)} is in bold, however small its lead.")
+        notes.append(f"The best of {joined(compared)} is in bold, however small its lead.")
     return Table(title, columns, blocks, notes + _caveats(grid, blocks, 3))
 
 

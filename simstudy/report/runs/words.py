@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from simstudy.estimators.catalogue import METHODS
-from simstudy.remarks import counted
+from simstudy.remarks import counted, joined
 from simstudy.report.document import Text
 from simstudy.report.methods import method_label, method_rank
-from simstudy.report.runs.tables import CAUSES, level, listed, percent
+from simstudy.report.runs.tables import CAUSES, level, percent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +62,7 @@ def proportional_odds(run: RunSummary, shown: Grid | None = None) -> list[str]:
     effects = run.effects[run.effects["term"].isin(shown.terms)] if shown else run.effects
     labels = sorted(effects["method"].unique(), key=method_rank)
     assuming = [method_label(each) for each in labels if _assumes_proportional_odds(run, each)]
-    notes = [rest_on_proportional_odds(f"The marginal effects of {listed(assuming)}")] if assuming else []
+    notes = [rest_on_proportional_odds(f"The marginal effects of {joined(assuming)}")] if assuming else []
     with_coefficients = run.summary["method"][run.summary["term"] == "intercept1"]
     if any(map(run.manifest.is_users, set(labels) & set(with_coefficients))):
         notes.append(
@@ -78,7 +78,7 @@ def rest_on_proportional_odds(effects: str) -> str:
 def favoured_by_the_design(selection_models: Sequence[str]) -> str:
     """The caveat for the paper's selection model, where the simulated odds are exactly proportional."""
     return (
-        f"The simulated odds are exactly proportional, which favours {listed(selection_models)}. On real "
+        f"The simulated odds are exactly proportional, which favours {joined(selection_models)}. On real "
         "outcomes that selection model can be badly biased; the methods adjusted and flexible are safer."
     )
 

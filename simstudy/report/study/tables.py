@@ -11,8 +11,9 @@ import pandas as pd
 
 from simstudy.engine.factors import EXTENT
 from simstudy.model.arrays import Floats
+from simstudy.remarks import joined
 from simstudy.report.methods import method_label
-from simstudy.report.runs.tables import CAUSES, NO_VALUE, decimals_for, listed, number, standard_error
+from simstudy.report.runs.tables import CAUSES, NO_VALUE, decimals_for, number, standard_error
 from simstudy.report.study import verdicts
 from simstudy.report.study.cells import Cells, Row, level_text, records, short
 from simstudy.report.study.influence import Influence
@@ -67,7 +68,7 @@ def overview(cells: Cells, judged: Verdicts) -> Table:
         for s, series in enumerate(cells.series)
     ]
     notes = ["Monte Carlo error widens the extremes. Left out: fits that failed."]
-    return Table(f"Performance for {listed(cells.terms)}, over all cells", columns, [rows], notes, stubs=1)
+    return Table(f"Performance for {joined(cells.terms)}, over all cells", columns, [rows], notes, stubs=1)
 
 
 def influences(cells: Cells, found: Sequence[Influence], measure: str) -> list[Table]:
@@ -203,7 +204,7 @@ def by_run(study: Study, cells: Cells) -> Table:
         opening = ["" if block else text for text in (*names[row["run"]], _term(row))]
         block.append([*map(Cell, (*opening, str(row["n"]), row["series"].label)), *_performance(row)])
     columns = [*stubs, Column("Used"), *map(Column, NAMES.values())]
-    title = f"Performance for {listed(cells.terms)}"
+    title = f"Performance for {joined(cells.terms)}"
     return Table(title, columns, list(blocks.values()), [_BRACKETS], stubs=len(stubs))
 
 

@@ -11,9 +11,9 @@ from math import prod, sqrt
 import numpy as np
 
 from simstudy.model.arrays import Bools, Floats
-from simstudy.remarks import counted, listing
+from simstudy.remarks import counted, joined, listing
 from simstudy.report.runs.finding import LEAST_FITS, SMALL_BIAS
-from simstudy.report.runs.tables import decimals_for, listed, number, percent, standard_error
+from simstudy.report.runs.tables import decimals_for, number, percent, standard_error
 from simstudy.report.study.cells import Cells
 from simstudy.report.study.influence import Influence
 from simstudy.report.study.verdicts import (
@@ -97,9 +97,9 @@ def finding(cells: Cells, verdicts: Verdicts, influences: Sequence[Influence]) -
         else:
             sound.append(series.label)
     if sound:
-        paragraphs.append(f"For {listed(sound)}, no cell is found to fail, and no factor to matter.")
+        paragraphs.append(f"For {joined(sound)}, no cell is found to fail, and no factor to matter.")
     if unjudged:
-        paragraphs.append(f"There are too few usable fits to judge {listed(unjudged)}.")
+        paragraphs.append(f"There are too few usable fits to judge {joined(unjudged)}.")
     return paragraphs
 
 
@@ -171,8 +171,7 @@ def _where(cells: Cells, chosen: Bools, among: Bools) -> str:
     for factor in cells.factors:
         codes = np.unique(factor.codes[chosen])
         if len(codes) < len(np.unique(factor.codes[among])) and len(codes) <= MOST_LEVELS_NAMED:
-            *others, last = (factor.levels[code] for code in codes)
-            text = f"{factor.name} = {', '.join(others)}{' or ' if others else ''}{last}"
+            text = f"{factor.name} = {joined((factor.levels[code] for code in codes), 'or')}"
             conditions[text] = among & np.isin(factor.codes, codes)
     if not conditions:
         return counted(count, "cell")
@@ -197,7 +196,7 @@ def _factors(cells: Cells, own: Sequence[Influence]) -> Iterator[str]:
 
 
 def _ranked(names: Sequence[str]) -> str:
-    return f"most on {names[0]}, then on {listed(names[1:])}" if names[1:] else f"on {names[0]}"
+    return f"most on {names[0]}, then on {joined(names[1:])}" if names[1:] else f"on {names[0]}"
 
 
 def sensitivity(cells: Cells, verdicts: Verdicts) -> list[str]:

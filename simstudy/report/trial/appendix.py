@@ -19,6 +19,7 @@ from simstudy.analysis.results import Result
 from simstudy.analysis.tipping import TippingMap
 from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.posterior import Posterior
+from simstudy.remarks import joined
 from simstudy.report.document import Detail, Part, Section, Text
 from simstudy.report.drawing import Drawing
 from simstudy.report.trial import cautions, check_tables, comparisons, main_tables, tables, targets, words
@@ -157,7 +158,7 @@ def _further_methods(analysis: Analysis) -> Iterator[Part]:
     yield from warnings(trial, new)
     if not trial.n_missing and not analysis.is_planned:
         yield Text(
-            f"Nothing is missing, so {words.joined([each.method for each in results])} give the odds "
+            f"Nothing is missing, so {joined([each.method for each in results])} give the odds "
             f"ratios above. They are in the CSV files, where their other effects {words.PROPORTIONAL}"
         )
         return

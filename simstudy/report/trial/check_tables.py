@@ -16,7 +16,7 @@ from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.tipping import Cells
 from simstudy.model.confidence import CONFIDENCE, normal_quantile
 from simstudy.model.status import BOUNDARY, STATUSES, USABLE
-from simstudy.remarks import Remarks, counted, shown
+from simstudy.remarks import Remarks, counted, joined, shown
 from simstudy.report.methods import method_label
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.trial import cautions, words
@@ -128,7 +128,7 @@ def proportional_odds_table(trial: Trial, tests: pd.DataFrame, remarks: Remarks)
             0, "Each term is tested on the completers, by the likelihood ratio against a slope for each cut."
         )
         if rejected:
-            notes.append(f"At {level}, proportional odds is rejected for {words.joined(rejected)}.")
+            notes.append(f"At {level}, proportional odds is rejected for {joined(rejected)}.")
         elif tests.p.notna().any():
             notes.append(f"No test rejects proportional odds at {level}.")
     if rows and trial.n_missing:

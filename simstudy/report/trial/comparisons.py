@@ -17,7 +17,7 @@ from simstudy.analysis.results import Result
 from simstudy.estimators.catalogue import METHODS
 from simstudy.estimators.declaration import Options
 from simstudy.model.sample import MISSING
-from simstudy.remarks import shown
+from simstudy.remarks import joined, shown
 from simstudy.report.trial import words
 from simstudy.trial.treatment import named_like_treatment
 
@@ -131,11 +131,7 @@ def distinct(analysis: Analysis) -> tuple[list[Named], list[str]]:
 
 def replaces_responses(result: Result) -> bool:
     """Whether an event sets a response, even one that was observed."""
-    trial, set_levels = result.trial, METHODS[result.method].set_levels
-    if set_levels is None:
-        return False
-    levels = set_levels(trial.sample, fitting.in_model_order(trial, result.method, result.options))
-    return bool((levels != MISSING).any())
+    return bool((fitting.set_levels(result.trial, result.method, result.options) != MISSING).any())
 
 
 def _title(result: Result) -> str:
@@ -270,7 +266,7 @@ def forest_of_analyses(analysis: Analysis) -> Forest:
     for row in of_analyses(drawn, effect):
         name = row.name if row.confidence == example.confidence else f"{row.name} ({row.confidence} CI)"
         groups.setdefault(row.compared, []).append(replace(row, name=name))
-    note = f"On another scale, and so only in the table: {words.joined(apart)}." if apart else ""
+    note = f"On another scale, and so only in the table: {joined(apart)}." if apart else ""
     return Forest(groups, axis(first, example), note)
 
 

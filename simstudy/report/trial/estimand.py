@@ -7,7 +7,7 @@ import pandas as pd
 from simstudy.analysis.effects import ODDS_RATIO
 from simstudy.analysis.results import Result
 from simstudy.model.sample import NO_EVENT
-from simstudy.remarks import counted, shown
+from simstudy.remarks import counted, joined, shown
 from simstudy.report.tabular import Column, Table
 from simstudy.report.trial import comparisons, words
 from simstudy.report.trial.tables import table
@@ -45,7 +45,7 @@ def sentences(result: Result) -> list[str]:
     population += ", with a response or without" if trial.n_missing else ""
     found = [population + (f", selected by {where}." if where else ".")]
     if trial.treatment:
-        treated = words.joined([names[arm] for arm in words.treated_arms(trial)])
+        treated = joined([names[arm] for arm in words.treated_arms(trial)])
         found.append(f"Treatments: {treated}, {'each ' * (len(names) > 2)}compared with {names[0]}.")
     scale = f"{len(trial.levels)} levels {words.scale_ends(trial, better)}"
     found.append(f"Outcome: {words.endpoint(trial, with_title=True)}, on {scale}.")
@@ -72,7 +72,7 @@ def _events(result: Result) -> list[str]:
         if rows.reason.isna().any():
             who = "For everybody else" if len(groups) > 1 else "Whatever the reason"
         else:
-            who = "After " + words.joined([f'"{reason}"' for reason in rows.reason.unique()], "or")
+            who = "After " + joined([f'"{reason}"' for reason in rows.reason.unique()], "or")
         found.append(f"{who}, {meaning.format(reference=words.arm_names(trial)[0])} ({name}).")
     if result.options.get("delta") or frame.delta.any():
         found.append("The imputed responses are also shifted by a delta, as the finding states.")
@@ -97,7 +97,7 @@ def _summary(result: Result) -> str:
         text += ", from a proportional-odds model"
     if covariates and trial.treatment:
         text += f", {'among subjects alike in' if effect == ODDS_RATIO else 'averaged over'} "
-        text += words.joined(covariates)
+        text += joined(covariates)
     if hypothesis and hypothesis.margin is not None:
         side = "above" if hypothesis.non_inferior_side > 0 else "below"
         text += (

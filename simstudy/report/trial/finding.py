@@ -13,7 +13,7 @@ from simstudy.analysis.hypothesis import Conclusion, side_of
 from simstudy.analysis.results import Result
 from simstudy.analysis.tipping import TippingMap
 from simstudy.estimators.catalogue import METHODS
-from simstudy.remarks import counted
+from simstudy.remarks import counted, joined
 from simstudy.report.trial import comparisons, words
 from simstudy.report.trial.comparisons import Comparison
 from simstudy.trial.data import Trial
@@ -171,7 +171,7 @@ def _missing(trial: Trial) -> str:
     return (
         f"Of {counted(trial.n, 'patient')}, {words.share(trial.n_missing, trial.n)} "
         f"{'has' if trial.n_missing == 1 else 'have'} no value for {words.endpoint(trial)}"
-        + (f": {words.joined(by_arm)}." if trial.treatment else ".")
+        + (f": {joined(by_arm)}." if trial.treatment else ".")
     )
 
 
@@ -195,7 +195,7 @@ def _handling(analysis: Analysis, lead: Result) -> list[str]:
 
 
 def quoted(names: list[str]) -> str:
-    return words.joined([f'"{name}"' for name in names])
+    return joined([f'"{name}"' for name in names])
 
 
 def _other_analyses(analysis: Analysis, lead: Result) -> list[str]:
@@ -250,7 +250,7 @@ def _subgroups(analysis: Analysis, lead: Result) -> list[str]:
         elif not differing:
             steady.append(column)
     if steady:
-        sentences.append(f"The effect does not differ significantly by {words.joined(steady, 'or')}.")
+        sentences.append(f"The effect does not differ significantly by {joined(steady, 'or')}.")
     if unfitted:
         sentences.append(f"That leaves out {counted(unfitted, 'subgroup')} that could not be fitted.")
     return sentences
@@ -346,6 +346,6 @@ def _tipping_point(tipping_map: TippingMap | None, lead: Result) -> list[str]:
         origin = "Without its delta by arm, the analysis" if lead.options.get("delta") else "The analysis"
     return [
         f"The result{of_arm} {change} if the missing patients' mean {trial.response}{words.scoring(trial)} "
-        f"is {words.joined(means)}.",
-        f"{origin} puts it at {words.joined([words.score(at_zero[arm]) for arm in moved])}.",
+        f"is {joined(means)}.",
+        f"{origin} puts it at {joined([words.score(at_zero[arm]) for arm in moved])}.",
     ]

@@ -9,7 +9,7 @@ from simstudy.analysis import subjects
 from simstudy.analysis.analysis import Analysis
 from simstudy.analysis.results import Result
 from simstudy.estimators.catalogue import METHODS
-from simstudy.remarks import shown
+from simstudy.remarks import joined, shown
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.trial import comparisons, finding, words
 from simstudy.report.trial.comparisons import Comparison, Named
@@ -85,7 +85,7 @@ def analyses_table(analyses: Sequence[Named], title: str) -> Table:
         if len(block) > 1 and len(compared) > 1:
             block[-1][0] = Cell("")
     margins = dict.fromkeys(words.margin_text(r.effect, r.margin) for r in rows if r.margin is not None)
-    notes = [f"The margin is {words.joined(list(margins), 'or')}; p is for no effect."] if margins else []
+    notes = [f"The margin is {joined(list(margins), 'or')}; p is for no effect."] if margins else []
     resting = [name for name, result in analyses if comparisons.target_rests_on_proportional_odds(result)]
     if resting:
         notes.append(f"The effects of {finding.quoted(resting)} {words.PROPORTIONAL}")

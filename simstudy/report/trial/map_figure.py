@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from simstudy.analysis import subjects
 from simstudy.analysis.tipping import ODDS_RATIO, Estimand, TippingMap
 from simstudy.model.arrays import Floats
+from simstudy.remarks import joined
 from simstudy.report import canvas
 from simstudy.report.trial import words
 from simstudy.report.trial.figures import odds_ratio_ticks
@@ -52,7 +53,7 @@ def tipping_plot(tipping_map: TippingMap, target_only: bool = False) -> Figure:
     means = (f"{words.score(groups[arm].means[-1])} on {names[arm]}" for arm in words.arm_order(trial))
     note = (
         f"In brackets: the mean {trial.response} of that arm's missing subjects{words.scoring(trial)}, "
-        f"with the other {symbol} nearest to 0. The completers' mean is {words.joined(list(means))}. Odds "
+        f"with the other {symbol} nearest to 0. The completers' mean is {joined(list(means))}. Odds "
         f"ratios and win probabilities are for a {words.toward(trial, hypothesis.better)} {trial.response}."
     )
     if hypothesis.margin is not None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from simstudy.analysis.analysis import Analysis
-from simstudy.remarks import counted
+from simstudy.remarks import counted, joined
 from simstudy.report import terminal
 from simstudy.report.document import Part, Section, Text, as_text, walk
 from simstudy.report.methods import method_label
@@ -22,7 +22,6 @@ from simstudy.report.trial import (
     finding,
     main_tables,
     sections,
-    words,
 )
 
 MOST_LINES = 45
@@ -97,7 +96,7 @@ def _further_failures(analysis: Analysis) -> list[str]:
         new = (text for text in analysis.further_remarks.warnings if text not in analysis.remarks.warnings)
         return cautions.merged(list(new), _MOST_ALIKE)
     labels = [method_label(result.method) for result in failed]
-    return [f"Among the further methods, {words.joined(labels)} gave no estimates."] if failed else []
+    return [f"Among the further methods, {joined(labels)} gave no estimates."] if failed else []
 
 
 def _height(warning: str, width: int) -> int:

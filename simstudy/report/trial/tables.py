@@ -15,7 +15,7 @@ from simstudy.analysis.fitting import Fitted
 from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
 from simstudy.inference.profile import Profile
-from simstudy.remarks import shown
+from simstudy.remarks import joined, shown
 from simstudy.report.methods import method_label
 from simstudy.report.tabular import Cell, Column, Table
 from simstudy.report.trial import words
@@ -99,9 +99,7 @@ def odds_ratio_table(trial: Trial, frames: Frames, fitted: Mapping[str, Fitted])
         for method, frame in slopes.items()
         if METHODS[method].maximises_likelihood and (frame.interval == "profile").any()
     ]:
-        notes.append(
-            f"The intervals of {words.joined(profiled)} are from the profile likelihood; p is Wald's."
-        )
+        notes.append(f"The intervals of {joined(profiled)} are from the profile likelihood; p is Wald's.")
     if any(text.startswith("exp(") for row in rows for text in row):
         notes.append(
             "An odds ratio shown as exp(...) is for a unit far from the term's spread; rescale the term."
@@ -155,7 +153,7 @@ def effect_table(trial: Trial, frames: Frames) -> Table:
 
 def _resting(frames: Frames, what: str) -> list[str]:
     labels = [method_label(method) for method in frames if words.rests_on_proportional_odds(method)]
-    return [f"The {what} of {words.joined(labels)} {words.PROPORTIONAL}"] if labels else []
+    return [f"The {what} of {joined(labels)} {words.PROPORTIONAL}"] if labels else []
 
 
 def probability_table(trial: Trial, frames: Frames) -> Table:
@@ -181,7 +179,7 @@ def missingness_table(trial: Trial, frames: Frames, test: LikelihoodRatioTest | 
     )
     notes = [words.alpha_y_meaning(trial)]
     if without := [method_label(method) for method in frames if method not in own]:
-        notes.insert(0, f"This model has no estimates from {words.joined(without)}; the warning says why.")
+        notes.insert(0, f"This model has no estimates from {joined(without)}; the warning says why.")
     if test and not math.isnan(test.p):
         notes.append(
             f"Likelihood-ratio test of α_y = 0: chi-square {test.statistic:.2f} on 1 degree of freedom, "

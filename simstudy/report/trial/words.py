@@ -15,7 +15,7 @@ from simstudy.estimators.catalogue import METHODS
 from simstudy.inference.effects import EFFECTS
 from simstudy.model.arrays import Floats
 from simstudy.readers.text import identity
-from simstudy.remarks import listing, shown
+from simstudy.remarks import joined, listing, shown
 from simstudy.trial.data import Trial
 
 NOTHING = "-"
@@ -117,10 +117,6 @@ def share(count: int, total: int) -> str:
 
 def fraction(count: int, total: int) -> str:
     return f"{count:,}/{total:,}" + (f" ({count / total:.1%})" if total else "")
-
-
-def joined(items: Sequence[str], last: str = "and") -> str:
-    return f" {last} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def capital(text: str) -> str:
